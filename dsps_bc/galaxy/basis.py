@@ -145,7 +145,7 @@ class Basis(eqx.Module):
         bins = self.axes.in_bins(binned_like.sfh.piece_edges())  # pyright: ignore[reportAttributeAccessIssue]
         shares = self.axes.site_shares(binned_like)
         rows = [bins[slice(*span)] * share[None] for span, share in zip(spans, shares, strict=True)]
-        mixed = jnp.stack([weighted_sum(jnp.concatenate(rows), plane) for plane in flux])
+        mixed = jax.vmap(weighted_sum)(jnp.stack([jnp.concatenate(rows)] * len(flux)), flux)
         stars = jnp.split(mixed, np.cumsum([len(each) for each in rows[:-1]], dtype=int), axis=1)
         axes = replace(self.axes, age_gyr=None)
         totals = jax.tree.map(

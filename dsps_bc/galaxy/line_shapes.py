@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Float
 
-from dsps_bc.numerics.arrays import AnyArray, Scalar
+from dsps_bc.galaxy.bolometer import trapezoid_widths
+from dsps_bc.numerics.arrays import AnyArray, Scalar, matmul
 from dsps_bc.numerics.constants import FWHM_PER_SIGMA, SPEED_OF_LIGHT_KMS
 
 
@@ -26,4 +27,4 @@ def line_profiles(
     sigma = jnp.maximum(sigma, step / 2)
     shape = jnp.exp(-0.5 * ((wavelength[None] - held[:, None]) / sigma[:, None]) ** 2)
     within = (held == centres) * (ndtr((last - held) / sigma) - ndtr((first - held) / sigma))
-    return shape * (within / jnp.trapezoid(shape, wavelength[None]))[:, None]
+    return shape * (within / matmul(shape, trapezoid_widths(wavelength)))[:, None]

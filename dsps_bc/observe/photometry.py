@@ -5,6 +5,8 @@ integrated exactly, so a band's flux has a continuous gradient in redshift.
 """
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -23,6 +25,12 @@ MAX_UNCOVERED = 1e-3
 
 def _curve(values: ArrayLike | Array) -> AnyArray:
     return jnp.asarray(values) if is_traced(values) else np.asarray(values, dtype=np.float64)
+
+
+def _integral(x: Float[AnyArray, " sample"], y: Float[AnyArray, " sample"], power: int) -> Float[AnyArray, ""]:
+    ends = y * x**power
+    middle = (y[1:] + y[:-1]) / 2 * ((x[1:] + x[:-1]) / 2) ** power
+    return ((x[1:] - x[:-1]) * (ends[1:] + 4 * middle + ends[:-1])).sum() / 6
 
 
 class Filter(eqx.Module):
@@ -73,15 +81,13 @@ class Filter(eqx.Module):
 
     def integral(self, power: int) -> Float[AnyArray, ""]:
         """The integral of transmission x wavelength^power over wavelength, by Simpson's rule."""
-        x, y = self.wavelength, self.transmission
-        ends = y * x**power
-        middle = (y[1:] + y[:-1]) / 2 * ((x[1:] + x[:-1]) / 2) ** power
-        return ((x[1:] - x[:-1]) * (ends[1:] + 4 * middle + ends[:-1])).sum() / 6
+        return _integral(self.wavelength, self.transmission, power)
 
     @property
     def pivot_wavelength(self) -> Float[AnyArray, ""]:
         """The wavelength at which the band's mean f_lambda and its quoted f_nu convert into each other."""
-        return (self.quoted_over_ab * self.integral(1) / self.integral(-1)) ** 0.5
+        curve = self.wavelength, self.transmission
+        return (self.quoted_over_ab * _integral(*curve, 1) / _integral(*curve, -1)) ** 0.5
 
 
 Filters = Filter | Sequence[Filter]
@@ -95,42 +101,64 @@ def as_filters(filters: Filters) -> tuple[Filter, ...]:
     return several  # pyright: ignore[reportReturnType]
 
 
-@jax.jit
+def _tally(xp: Any, index: AnyArray, weights: AnyArray | None, size: int) -> Any:
+    return np.bincount(index, weights, size) if xp is np else jnp.bincount(index, weights, length=size)
+
+
 def _shares(
+    xp: Any,
     nodes: Float[AnyArray, " sample"],
     transmission: Float[AnyArray, " sample"],
     wavelength: Float[AnyArray, " wave"],
     redshift: Scalar,
-) -> Float[Array, " wave"]:
-    """Each pixel's share of the integral of wavelength x transmission, in the rest frame."""
+) -> Float[AnyArray, " wave"]:
+    """Each pixel's share of the integral of wavelength x transmission, in the rest frame. `xp` is NumPy or JAX's."""
     rest = nodes / (1 + redshift)
     # Merge the two sets of nodes by rank, so that where two coincide each interval still has one owner.
-    rank = jnp.arange(rest.size) + jnp.searchsorted(wavelength, rest)
-    from_filter = jnp.zeros(rest.size + wavelength.size, bool).at[rank].set(True)
-    sample, pixel = jnp.cumsum(from_filter) - 1, jnp.cumsum(~from_filter) - 1
-    merged = jnp.where(from_filter, rest[sample], wavelength[pixel])
+    rank = xp.arange(rest.size) + xp.searchsorted(wavelength, rest)
+    from_filter = _tally(xp, rank, None, rest.size + wavelength.size) > 0
+    sample, pixel = xp.cumsum(from_filter) - 1, xp.cumsum(~from_filter) - 1
+    merged = xp.where(from_filter, rest[sample], wavelength[pixel])
     sample, pixel = sample[:-1], pixel[:-1]
     in_band = (sample >= 0) & (sample < rest.size - 1)
     covered = (pixel >= 0) & (pixel < wavelength.size - 1)
-    sample, pixel = jnp.clip(sample, 0, rest.size - 2), jnp.clip(pixel, 0, wavelength.size - 2)
-    width = jnp.where(in_band, jnp.diff(merged), 0.0)
-    offset = jnp.array([[0.0], [0.5], [1.0]]) * width[None]
+    sample, pixel = xp.clip(sample, 0, rest.size - 2), xp.clip(pixel, 0, wavelength.size - 2)
+    width = xp.where(in_band, xp.diff(merged), 0.0)
+    offset = xp.array([[0.0], [0.5], [1.0]]) * width[None]
 
     def position(grid: AnyArray, index: Array, valid: Array) -> Array:
         step = grid[index + 1] - grid[index]
         valid = valid & (step > 0)
         distance = (merged[:-1] - grid[index])[None] + offset
-        return jnp.where(valid[None], distance, 0.0) / jnp.where(valid, step, 1.0)[None]
+        return xp.where(valid[None], distance, 0.0) / xp.where(valid, step, 1.0)[None]
 
     along = position(rest, sample, in_band)
     response = transmission[sample][None] * (1 - along) + transmission[sample + 1][None] * along
     # The integrand is a cubic, for which Simpson's rule is exact.
-    area = jnp.array([[1.0], [4.0], [1.0]]) * width[None] * response * (merged[None, :-1] + offset) / rest[-1]
-    area = jnp.where(covered[None], area, 0.0) / area.sum()
+    area = xp.array([[1.0], [4.0], [1.0]]) * width[None] * response * (merged[None, :-1] + offset) / rest[-1]
+    area = xp.where(covered[None], area, 0.0) / area.sum()
     redward = position(wavelength, pixel, in_band & covered)
-    shares = jnp.zeros(wavelength.size).at[pixel].add((area * (1 - redward)).sum(axis=0))
-    shares = shares.at[pixel + 1].add((area * redward).sum(axis=0))
-    return shares * jnp.where(shares.sum() >= 1 - MAX_UNCOVERED, 1.0, jnp.nan)
+    shares = _tally(xp, pixel, (area * (1 - redward)).sum(axis=0), wavelength.size)
+    shares += _tally(xp, pixel + 1, (area * redward).sum(axis=0), wavelength.size)
+    return shares * xp.where(shares.sum() >= 1 - MAX_UNCOVERED, 1.0, xp.nan)
+
+
+_traced_shares = jax.jit(partial(_shares, jnp))
+
+
+def _known_shares(band: Filter, wavelength: Float[np.ndarray, " wave"], redshift: float) -> Float[np.ndarray, " wave"]:
+    """`_shares` on the host, of the few pixels that the band can reach."""
+    ends = np.asarray(band.wavelength)[[0, -1]] / (1 + redshift)
+    first, last = np.searchsorted(wavelength, ends)
+    near, shares = slice(max(first - 2, 0), last + 2), np.zeros(wavelength.size)
+    shares[near] = _shares(np, _curve(band.wavelength), _curve(band.transmission), wavelength[near], redshift)
+    if np.isnan(shares[near][0]):
+        raise InputError(
+            f"Filter {band.name} needs {ends[0]:.0f}-{ends[1]:.0f} A (rest frame) at z = {redshift:g}, "
+            f"but the spectrum covers {wavelength[0]:.0f}-{wavelength[-1]:.0f} A. "
+            "Use another filter, or a grid that covers it."
+        )
+    return shares
 
 
 def _padded(band: Filter) -> tuple[AnyArray, AnyArray]:
@@ -140,10 +168,7 @@ def _padded(band: Filter) -> tuple[AnyArray, AnyArray]:
     return band.wavelength[index], (band.transmission / band.transmission.max())[index]
 
 
-def mean_flux_weights(
-    band: Filter, wavelength: Float[AnyArray, " wave"], redshift: Scalar = 0.0
-) -> Float[Array, " wave"]:
-    """Weights, summing to 1, for the mean f_lambda over the wavelengths that `band` sees at `redshift`."""
+def _checked_shares(band: Filter, wavelength: Float[AnyArray, " wave"], redshift: Scalar) -> Float[AnyArray, " wave"]:
     if np.ndim(wavelength) != 1 or np.size(wavelength) < 2 or np.ndim(redshift):
         raise InputError(
             f"Give one list of wavelengths and one redshift; got shapes {np.shape(wavelength)} and "
@@ -151,15 +176,22 @@ def mean_flux_weights(
         )
     require("redshift", redshift, lambda z: (z > -1) & np.isfinite(z), "finite and above -1")
     require("wavelength", wavelength, lambda x: np.diff(x) > 0, "strictly increasing")
-    shares = _shares(*_padded(band), _curve(wavelength), redshift * 1.0)
-    if not is_traced(shares) and np.isnan(np.asarray(shares)[0]):
-        first, last = np.asarray(band.wavelength)[[0, -1]] / (1 + float(redshift))
-        raise InputError(
-            f"Filter {band.name} needs {first:.0f}-{last:.0f} A (rest frame) at z = {float(redshift):g}, "
-            f"but the spectrum covers {float(wavelength[0]):.0f}-{float(wavelength[-1]):.0f} A. "
-            "Use another filter, or a grid that covers it."
-        )
-    return shares
+    if is_traced(band.wavelength, band.transmission, wavelength, redshift):
+        return _traced_shares(*_padded(band), _curve(wavelength), redshift * 1.0)
+    return _known_shares(band, np.asarray(wavelength, np.float64), float(redshift))
+
+
+def mean_flux_weights(
+    band: Filter, wavelength: Float[AnyArray, " wave"], redshift: Scalar = 0.0
+) -> Float[Array, " wave"]:
+    """Weights, summing to 1, for the mean f_lambda over the wavelengths that `band` sees at `redshift`."""
+    return jnp.asarray(_checked_shares(band, wavelength, redshift))
+
+
+def per_hertz(band: Filter, wavelength: Float[AnyArray, " wave"], redshift: Scalar) -> Float[Any, " wave"]:
+    """One band's `band_weights`: NumPy's, in float64, unless an argument is traced."""
+    shares = _checked_shares(band, wavelength, redshift)
+    return shares * (band.pivot_wavelength**2 / SPEED_OF_LIGHT_ANGSTROM_S / (1 + redshift))
 
 
 def band_weights(
@@ -176,9 +208,5 @@ def band_weights(
         wavelength: Rest-frame vacuum Angstrom, increasing.
         redshift: One number.
     """
-    rows = [
-        mean_flux_weights(band, wavelength, redshift)
-        * (band.pivot_wavelength**2 / SPEED_OF_LIGHT_ANGSTROM_S / (1 + redshift))
-        for band in as_filters(filters)
-    ]
+    rows = [jnp.asarray(per_hertz(band, wavelength, redshift)) for band in as_filters(filters)]
     return rows[0] if isinstance(filters, Filter) else jnp.stack(rows)

@@ -13,6 +13,8 @@ from dsps_bc.observe.detector import Detector
 
 NODES_PER_BAND = 14
 
+_PIXELS_AT_ONCE = 512  # so that every band shares one compilation
+
 
 class CellReadout(eqx.Module):
     """`Detector.to_cells`, times a factor."""
@@ -57,18 +59,20 @@ def band_readout(
     weights: Float[np.ndarray, "band wave"], wavelength: Float[np.ndarray, " wave"], count: int = NODES_PER_BAND
 ) -> MatrixReadout:
     """Each band as `count` columns whose sum it is. Between them, the attenuation is a cubic."""
-    columns, centres, log_wavelength = [], [], np.log(np.maximum(wavelength, 1e-3))
+    columns = np.zeros((len(weights), count, wavelength.size), jax.dtypes.canonicalize_dtype(float))
+    centres, log_wavelength = [], np.log(np.maximum(wavelength, 1e-3))
     step = np.gradient(log_wavelength)
-    for band in weights:
+    for band, own in zip(weights, columns, strict=True):
         (seen,) = np.nonzero(band)
         log_seen = log_wavelength[seen]
         # Nodes are densest where the band is most sensitive, but reach into its faintest leak.
         place = np.cumsum((np.abs(band[seen]) / step[seen]) ** 0.25 * step[seen])
         nodes = np.interp(np.linspace(place[0], place[-1], count), place, log_seen)
         nodes = nodes + 1e-5 * np.linspace(-1, 1, count)  # a band within one pixel still has a width
-        columns.append(np.asarray(_on_nodes(log_wavelength - nodes[0], nodes - nodes[0])) * band)
+        for pixels in np.resize(seen, (-(-seen.size // _PIXELS_AT_ONCE), _PIXELS_AT_ONCE)):
+            own[:, pixels] = np.asarray(_on_nodes(log_wavelength[pixels] - nodes[0], nodes - nodes[0])) * band[pixels]
         centres.append(np.exp(nodes))
-    return MatrixReadout(np.concatenate(columns), np.concatenate(centres))
+    return MatrixReadout(columns.reshape(-1, wavelength.size), np.concatenate(centres))
 
 
 def band_sums(columns: Float[Array, " column"], bands: int) -> Float[Array, " band"]:

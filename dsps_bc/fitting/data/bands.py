@@ -17,7 +17,7 @@ from dsps_bc.galaxy.basis import Basis
 from dsps_bc.numerics.arrays import AnyArray
 from dsps_bc.numerics.constants import FLUX_UNIT_CGS, LYMAN_LIMIT_ANGSTROM, SPEED_OF_LIGHT_ANGSTROM_S
 from dsps_bc.observe.broadband import Photometry
-from dsps_bc.observe.photometry import Filter, band_weights
+from dsps_bc.observe.photometry import Filter, per_hertz
 from dsps_bc.observe.readouts import MatrixReadout
 from dsps_bc.ssp.grid import SSPGrid
 
@@ -109,18 +109,13 @@ class Bands:
         return np.where(self.covered, np.asarray(values, dtype=np.float64) * self.unit, np.nan)[..., self.places]
 
 
-def per_hertz(band: Filter, rest_wavelength: Float[np.ndarray, " wave"], redshift: float) -> Float[np.ndarray, " wave"]:
-    """`band_weights` on the host."""
-    return np.asarray(band_weights(band, rest_wavelength, redshift), dtype=np.float64)
-
-
 def is_covered(band: Filter, grid: SSPGrid, redshifts: Iterable[float]) -> bool:
     """Whether the grid reaches a band at these redshifts."""
     rest = np.asarray(grid.wavelength)
     try:
         for redshift in redshifts:
             if band.wavelength[0] < rest[0] * (1 + redshift) or band.wavelength[-1] > rest[-1] * (1 + redshift):
-                band_weights(band, rest, redshift)
+                per_hertz(band, rest, redshift)
     except InputError:
         return False
     return True

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from dsps_bc.fitting.data.bands import is_covered, per_hertz
+from dsps_bc.fitting.data.bands import is_covered
 from dsps_bc.fitting.model.grids import Same
 from dsps_bc.galaxy.basis import Basis
 from dsps_bc.galaxy.galaxy import Galaxy
 from dsps_bc.io.filters import load_filter
 from dsps_bc.numerics.arrays import matmul
 from dsps_bc.observe.magnitudes import absolute_magnitude
-from dsps_bc.observe.photometry import Filter
+from dsps_bc.observe.photometry import Filter, per_hertz
 from dsps_bc.observe.readouts import MatrixReadout, band_readout
 from dsps_bc.ssp.grid import SSPGrid
 
