@@ -35,6 +35,8 @@ def _advance(fit: Steps[Any], answer: Any, precise: bool) -> _Progress:
     with jax.enable_x64(precise):
         try:
             step = fit.throw(answer) if isinstance(answer, Exception) else fit.send(answer)
+            while not step.needed:
+                step = fit.send(None)
         except StopIteration as stop:
             return _Progress(None, stop.value, time.thread_time() - start)
     try:

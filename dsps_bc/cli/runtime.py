@@ -1,5 +1,6 @@
 """Process-wide settings that suit the command line and that a library must not make."""
 
+import atexit
 import functools
 import gc
 import os
@@ -17,6 +18,7 @@ def cache_folder() -> Path:
 def collect_garbage_seldom() -> None:
     """Importing and tracing make millions of lasting objects, which Python would otherwise keep inspecting."""
     gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def use_compilation_cache() -> None:

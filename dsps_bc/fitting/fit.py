@@ -5,6 +5,7 @@ import warnings
 
 from dsps_bc.errors import InputError, ResultWarning
 from dsps_bc.fitting.data.observations import Observations, with_foreground
+from dsps_bc.fitting.methods.conclusion import foresee_conclusion
 from dsps_bc.fitting.methods.laplace import laplace_posterior
 from dsps_bc.fitting.methods.nnls import solve_weights
 from dsps_bc.fitting.methods.nuts import sample_posterior
@@ -32,6 +33,7 @@ def fit_steps(observations: Observations, recipe: Recipe) -> Steps[FitResult]:
     setup = yield from set_up(observations, recipe.model, recipe.grids)
     if recipe.method == "moped" and not setup.problem.compressible:
         raise InputError("The moped method cannot compress a spectrum whose lines are unresolved. Use nuts or map.")
+    yield from foresee_conclusion(setup)
     random, solution = observations.random_numbers(recipe.seed), None
     if recipe.method == "map":
         solution = yield from laplace_posterior(setup, random, recipe.effort)

@@ -2,13 +2,23 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
-# These programs are hundreds of tiny loops. They compile in half the default's time, and run no slower.
+# Most of these programs are hundreds of tiny loops. So they compile in half the default's time, and run as fast.
 _ON_A_CPU = {"xla_backend_optimization_level": 2, "xla_cpu_use_fusion_emitters": False}
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_with_long_loops: set[Callable[..., Any]] = set()
+
+
+def long_loops(function: Function) -> Function:
+    """Marks a program that needs the default compiler: the quick one does not vectorise a loop that works in place."""
+    _with_long_loops.add(function)
+    return function
 
 
 @functools.cache
@@ -36,6 +46,11 @@ def compiled(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Call
     return kept or plainly_compiled(function, static)
 
 
+def options_for(function: Callable[..., Any]) -> dict[str, Any] | None:
+    """The `compiler_options`, unless the function has `long_loops`."""
+    return None if function in _with_long_loops else compiler_options()
+
+
 def plainly_compiled(function: Callable[..., Any], static: tuple[str, ...] = ()) -> Callable[..., Any]:
     """`compiled`, without any keeper."""
-    return jax.jit(function, static_argnames=static, compiler_options=compiler_options())
+    return jax.jit(function, static_argnames=static, compiler_options=options_for(function))

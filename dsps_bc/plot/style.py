@@ -42,6 +42,13 @@ def new_figure(width: float, height: float) -> Figure:
     return _ShownFigure(figsize=(width, height), layout="constrained")
 
 
+def load_fonts() -> None:
+    """Draw a small figure, so that the next one finds Matplotlib's fonts and its parser of mathematics ready."""
+    figure = _ShownFigure(figsize=(1, 1))
+    figure.text(0, 0, FLUX_LABEL)
+    figure._repr_png_()
+
+
 def plain(text: str) -> str:
     """A user's text, made safe from being typeset as mathematics."""
     return printable(text).replace("$", r"\$")

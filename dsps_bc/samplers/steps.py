@@ -8,11 +8,14 @@ import functools
 import importlib
 import threading
 from collections.abc import Callable, Generator, Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 from threadpoolctl import ThreadpoolController
 
+from dsps_bc.numerics.arrays import in_float64
 from dsps_bc.numerics.compiling import compiled
 
 Result = TypeVar("Result")
@@ -24,9 +27,16 @@ class Step(NamedTuple):
     label: str
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
+    needed: bool = True
+    """If not, it only tells of a later step like it, which may be compiled meanwhile. Its answer is None."""
 
 
 Steps = Generator[Step, Any, Result]
+
+
+def foreseen(function: Callable[..., Any], *arguments: Any) -> Step:
+    """Notice of a step whose arguments will have these shapes."""
+    return Step("", function, arguments, needed=False)
 
 
 class _OneBlasThread:
@@ -61,19 +71,48 @@ class _OneBlasThread:
 one_blas_thread = _OneBlasThread()
 
 
+_begun: set[Callable[..., Any]] = set()
+
+
+class _Runner:
+    """Takes steps. The first foreseen one of each function is rehearsed in a second thread, which compiles it."""
+
+    def __init__(self, on_step: Callable[[str], None] | None) -> None:
+        self._on_step, self._precise, self._thread = on_step, in_float64(), ThreadPoolExecutor(1)
+        self._rehearsals: dict[Callable[..., Any], Future[None]] = {}
+
+    def _rehearse(self, step: Step) -> None:
+        with jax.enable_x64(self._precise):
+            compiled(step.function)(*step.arguments)
+
+    def __call__(self, step: Step) -> Any:
+        if not (step.needed or step.function in _begun):
+            self._rehearsals[step.function] = self._thread.submit(self._rehearse, step)
+        _begun.add(step.function)
+        if not step.needed:
+            return None
+        if self._on_step is not None:
+            self._on_step(step.label)
+        if (rehearsal := self._rehearsals.pop(step.function, None)) is not None and not rehearsal.cancel():
+            wait([rehearsal])  # any error is the real step's to raise
+        return compiled(step.function)(*step.arguments)
+
+    def close(self) -> None:
+        self._thread.shutdown(cancel_futures=True)
+
+
 @one_blas_thread()
 def run(steps: Steps[Result], on_step: Callable[[str], None] | None = None) -> Result:
     """Carry out one fit's steps."""
-    try:
-        step = next(steps)
-        while True:
-            if on_step is not None:
-                on_step(step.label)
-            try:
-                answer = compiled(step.function)(*step.arguments)
-            except Exception as error:
-                step = steps.throw(error)  # so that the fit can say what failed
-            else:
-                step = steps.send(answer)
-    except StopIteration as stop:
-        return stop.value
+    with closing(_Runner(on_step)) as take:
+        try:
+            step = next(steps)
+            while True:
+                try:
+                    answer = take(step)
+                except Exception as error:
+                    step = steps.throw(error)  # so that the fit can say what failed
+                else:
+                    step = steps.send(answer)
+        except StopIteration as stop:
+            return stop.value

@@ -16,7 +16,10 @@ from dsps_bc.fitting.posterior.search import find_modes
 from dsps_bc.fitting.posterior.setup import build_problem
 from dsps_bc.fitting.posterior.unit_prior import UnitPrior
 from dsps_bc.fitting.recipe import make_recipe
+from dsps_bc.numerics.compiling import compiled
+from dsps_bc.samplers.mixture import drawn_from, unit_mixture
 from dsps_bc.samplers.mode import Mode
+from dsps_bc.samplers.steps import Step
 from tests.mock_galaxy import assert_same_posterior
 from tests.precision import loose_products
 
@@ -78,17 +81,23 @@ def test_importance_sampling_and_chains_find_one_posterior(grid, monkeypatch):
     weights = bc.fit(data, draws=4000)
     monkeypatch.setattr(weighted, "_MOST_BATCHES", 1)
     chains = bc.fit(data, draws=4000)
-    assert weights.diagnostics["reweighting_efficiency"] < 0.5 < chains.diagnostics["reweighting_efficiency"]
+    assert weights.diagnostics["reweighting_efficiency"] < 0.9 < chains.diagnostics["reweighting_efficiency"]
     names = ("log_mass_stellar", "log_z_solar", "tau_v", "mu", "log_u", "rest_u_minus_v", "log_l_halpha")
     assert_same_posterior(weights.draws, chains.draws, names)
 
 
+def first_batch(setup, seed=0):
+    target = UnitPrior(setup, random := np.random.default_rng(seed))
+    return target([drawn_from(unit_mixture(factor), factor.batch, random) for factor in target.factors])
+
+
 def test_the_programs_of_a_fit_multiply_in_full_precision(grid):
     setup = prepared(mock(grid, STAR_FORMING, 1.0), FREE)[1]
-    target = UnitPrior(setup, np.random.default_rng(0))
-    step = next(target(np.zeros((256, target.size)), np.zeros(256, int)))
-    for traced in (step.function.trace(*step.arguments), find_modes.trace(setup.problem, setup.starts)):
-        text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    steps = first_batch(setup)
+    pairing = next(steps)
+    weighing = steps.send(compiled(pairing.function)(*pairing.arguments))
+    for step in (pairing, weighing, Step("", find_modes, (setup.problem, setup.starts))):
+        text = step.function.trace(*step.arguments).lower(lowering_platforms=("cuda",)).as_text()
         assert "dot_general" in text and not loose_products(text)
 
 
@@ -154,3 +163,20 @@ def test_data_that_say_nothing_give_back_the_prior_on_the_redshift():
     np.testing.assert_allclose(
         np.percentile(bc.fit(data, model=model).draws["redshift"], [16, 50, 84]), [0.96, 3, 5.04], atol=0.35
     )
+
+
+def test_the_histories_that_draws_choose_are_weighted_as_the_prior_at_their_own_redshifts(grid):
+    """Two redshifts alternate, so half of the draws choose from a pool that was read at the other."""
+    setup, redshifts = prepared(mock(grid, STAR_FORMING, 1.0, snr=0.5), FREE)[1], (1.0, 3.0)
+    choices = []
+    for seed in range(30):
+        problem, scalars, *others = (step := next(first_batch(setup, seed))).arguments
+        scalars |= dict.fromkeys(("redshift", *problem.space.redshifts), np.resize(redshifts, len(others[0])))
+        choices.append(compiled(step.function)(problem, scalars, *others)[0])
+    _, rates, log_weight = jax.tree.map(lambda *each: np.concatenate(each), *choices)
+    for place, redshift in enumerate(redshifts):
+        prior = setup.problem.at({"redshift": redshift}).space.history_prior
+        expected = jax.vmap(prior.sample)(jax.random.split(jax.random.key(0), 20_000)).mean(axis=0)
+        weights = np.exp(log_weight[place::2])
+        assert weights.mean() == pytest.approx(1, abs=0.08)
+        np.testing.assert_allclose(np.average(rates[place::2], axis=0, weights=weights), expected, rtol=0.15)

@@ -5,7 +5,8 @@ import pytest
 from scipy.special import softmax
 
 from dsps_bc.samplers.diagnostics import effective_count
-from dsps_bc.samplers.importance import ImportanceSampler
+from dsps_bc.samplers.importance import Draws, ImportanceSampler, worth
+from dsps_bc.samplers.mixture import Factor
 from dsps_bc.samplers.steps import run
 
 CENTRES, ODDS = np.array([[1.0, -0.5, 0.3], [-1.5, 0.2, 0.0]]), np.array([1.0, 0.5])
@@ -14,18 +15,21 @@ CENTRES, ODDS = np.array([[1.0, -0.5, 0.3], [-1.5, 0.2, 0.0]]), np.array([1.0, 0
 def sampled(width, most_batches, seed=0):
     """Each label measures the first three of ten coordinates."""
 
-    def evaluate(vectors, labels):
+    def evaluate(factors):
         yield from ()
-        chi2 = (((vectors[:, :3] - CENTRES[labels]) / width) ** 2).sum(axis=1)
-        return np.log(ODDS[labels]) - chi2 / 2, np.zeros(len(labels), int), vectors[:, 0]
+        (points,) = factors
+        chi2 = (((points.vector[:, :3] - CENTRES[points.label]) / width) ** 2).sum(axis=1)
+        points = points._replace(log_weight=points.log_weight + np.log(ODDS[points.label]) - chi2 / 2)
+        return [points], Draws(points.log_weight, np.arange(chi2.size), points)
 
-    sampler = ImportanceSampler(evaluate, 10, 2, 0, most_batches, np.random.default_rng(seed))
-    return run(sampler.points(3000)), sampler.batches
+    sampler = ImportanceSampler(evaluate, [Factor(10, 2, 0, 4096)], most_batches, np.random.default_rng(seed))
+    return run(sampler.draws(3000)), sampler.batches
 
 
 @pytest.mark.parametrize("width", [1.0, 0.03])
 def test_two_gaussian_peaks_get_their_shares_means_and_widths(width):
-    points, batches = sampled(width, 60)
+    draws, batches = sampled(width, 60)
+    points = draws.payload
     weights, variance = softmax(points.log_weight), 1 + width**2
     assert effective_count(points.log_weight) >= 3000 and batches < 30
     shares = softmax(np.log(ODDS) - (CENTRES**2).sum(axis=1) / variance / 2)
@@ -36,8 +40,19 @@ def test_two_gaussian_peaks_get_their_shares_means_and_widths(width):
     expected = np.append(np.full(3, width / variance**0.5), np.ones(7))
     np.testing.assert_allclose(spread, expected, rtol=0.06)
     np.testing.assert_allclose((mean - np.append(CENTRES[0] / variance, np.zeros(7))) / expected, 0, atol=0.08)
-    np.testing.assert_array_equal(points.payload, points.vector[:, 0])
+    np.testing.assert_array_equal(draws.log_weight, points.log_weight)
 
 
 def test_a_target_that_is_out_of_reach_gives_no_points():
     assert sampled(1e-6, 3) == (None, 3)
+
+
+def test_draws_that_share_a_point_are_neighbours_and_count_as_one():
+    def evaluate(factors):
+        yield from ()
+        return factors, Draws(np.zeros(200), np.arange(200) % 50, np.arange(200) % 50)
+
+    sampler = ImportanceSampler(evaluate, [Factor(1, 1, None, 200)], 10, np.random.default_rng(0))
+    draws = run(sampler.draws(99))
+    assert worth(draws) == pytest.approx(100) and sampler.batches == 2
+    assert not np.ptp(draws.payload.reshape(-1, 4), axis=1).any()

@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext, suppress
 from functools import partial
 from pathlib import Path
@@ -53,6 +54,12 @@ def _spectrum(file: str, recipe: "Recipe", reading: Reading) -> "Spectrum":
         if Path(file).is_file() and is_band_table(file):
             raise InputError(f"{file} has one galaxy a row. Fit it with dsps-bc fit-catalog.") from None
         raise
+
+
+def _load_plotting() -> None:
+    from dsps_bc.plot.style import load_fonts
+
+    load_fonts()
 
 
 def _fit_with_progress(observations: "Observations", recipe: "Recipe") -> "FitResult":
@@ -150,9 +157,6 @@ def command(
     from dsps_bc.fitting.model.settings import with_free_redshift
     from dsps_bc.fitting.recipe import make_recipe
     from dsps_bc.io.atomic import check_writable
-    from dsps_bc.plot.corner import plot_corner
-    from dsps_bc.plot.fit import plot_fit
-    from dsps_bc.plot.style import save_figure
 
     photometric = file is None and reading.get("redshift") == "auto"
     reading, chosen = ({}, with_free_redshift(load_model(model))) if photometric else (reading, model)
@@ -165,7 +169,13 @@ def command(
     endings = [f"_{method}.h5", f"_{method}{picture}", *([f"_{method}_corner{picture}"] if corner else [])]
     check_writable(_free_paths(out, observations.name, endings, overwrite=overwrite)[0], overwrite=overwrite)
 
-    result = _fit_with_progress(observations, recipe)
+    with ThreadPoolExecutor(1) as thread:  # it runs while the fit waits for its compiled steps
+        thread.submit(_load_plotting)
+        result = _fit_with_progress(observations, recipe)
+    from dsps_bc.plot.corner import plot_corner
+    from dsps_bc.plot.fit import plot_fit
+    from dsps_bc.plot.style import save_figure
+
     paths = _free_paths(out, observations.name, endings, overwrite=overwrite)
     result.save(paths[0], overwrite=overwrite)
     summary, errors = result.summary(), Console(stderr=True, markup=False, highlight=False, emoji=False)

@@ -16,7 +16,7 @@ from dsps_bc.fitting.report.history import history_times
 from dsps_bc.fitting.report.quantities import PART, STANDARD, Arrays, Solution, reported, unknowable
 from dsps_bc.fitting.terms.photometry import PhotometryTerm
 from dsps_bc.numerics.compiling import compiled
-from dsps_bc.samplers.steps import Step, Steps
+from dsps_bc.samplers.steps import Step, Steps, foreseen
 
 _LABEL = "Making the best model"
 _DENSITY_STEP = 0.005  # in ln(1 + redshift)
@@ -75,6 +75,15 @@ def _of_the_spectrum(setup: Setup, best: np.ndarray, calibrated: np.ndarray, fac
         "model_error": pixels.from_slots(term.noise.model_error()) * pixels.unit,
         "fitted": setup.fitted_pixels(),
     }
+
+
+def foresee_conclusion(setup: Setup) -> Steps[None]:
+    """Give notice of the steps of `conclude`."""
+    problem, position = setup.problem, setup.starts[0]
+    yield foreseen(predict, problem, np.tile(position, (1 + MODEL_DRAWS, 1)))
+    if setup.pixels is not None and problem.terms[0].basis.emitters:
+        yield foreseen(spectrum_parts, problem, position)
+    yield foreseen(linearise, problem, position)
 
 
 def conclude(setup: Setup, draws: Assessment, best: np.ndarray, diagnostics: dict[str, Any]) -> Steps[Solution]:

@@ -19,7 +19,7 @@ from dsps_bc.samplers.chains import Block, Chains, Target, advance, positions, s
 from dsps_bc.samplers.flow import Flow, laplace_flow, moments_of, rewhitened
 from dsps_bc.samplers.mode import Mode
 from dsps_bc.samplers.nuts import advance_nuts
-from dsps_bc.samplers.steps import Step, Steps
+from dsps_bc.samplers.steps import Step, Steps, foreseen
 
 Likelihood = Literal["compressed", "exact", "moped"]
 
@@ -85,16 +85,37 @@ def _tuned(target: Target, random: np.random.Generator) -> Steps[Target]:
     return eqx.tree_at(lambda t: t.flow, target, flow)
 
 
-def make_target(setup: Setup, mode: Mode, likelihood: Likelihood, random: np.random.Generator) -> Steps[Target]:
+def _moving(
+    target: Target, chains: Chains, gains: np.ndarray, acceptance: float, longest: float, random: np.random.Generator
+) -> tuple[Any, ...]:
+    """The arguments of `advance`."""
+    shape = (_BLOCK, _MOVES)
+    numbers = (random.standard_normal((*shape, *chains.whitened.shape)), random.random((*shape, 2, CHAINS)))
+    lengths = longest * random.uniform(_SHORTEST_SHARE, 1, shape)
+    if gains.any():  # new chains take any first move, and their steps are not tuned yet
+        lengths *= np.linspace(0, 1, _BLOCK)[:, None]
+    return target, chains, *numbers, lengths, gains, np.asarray(acceptance)
+
+
+def make_target(
+    setup: Setup, mode: Mode, likelihood: Likelihood, random: np.random.Generator, *, to_sample: bool = False
+) -> Steps[Target]:
     """The compression and the flow. Each is made twice, because each needs the other."""
     flow = yield Step("Finding the best fit", laplace_flow, (setup.problem.walls, mode.position, mode.precision))
-    target = Target(setup.problem, flow)
+    target, centres = Target(setup.problem, flow), np.zeros((ASSESSED_AT_ONCE, mode.position.size), flow.mode.dtype)
+    if to_sample:
+        yield foreseen(assess, setup.problem, flow, centres)
     for _ in range(2):
         if setup.problem.compressible:
             whitened = 1.2 * random.standard_normal((_REGION_DRAWS, mode.position.size))
             region = yield Step("Compressing the spectrum", positions, (target.flow, whitened))
             compressed = yield _compressing(setup, region, mode.position if likelihood == "moped" else None)
             target = Target(compressed, target.flow)
+        if to_sample and likelihood != "exact":
+            still = _moving(
+                target, start_chains(centres[:CHAINS]), np.zeros(_BLOCK), 1.0, 0.0, np.random.default_rng(0)
+            )
+            yield foreseen(advance, *still)
         target = yield from _tuned(target, random)
     return Target(setup.problem, target.flow) if likelihood == "exact" else target
 
@@ -147,16 +168,10 @@ def _sample(
     """Warm up, then draw until converged, or until the plan says to stop."""
 
     def advancing(label: str, chains: Chains, gains: np.ndarray) -> Step:
-        tuning = (gains, np.asarray(plan.acceptance))
         if plan.longest is None:
             keys = random.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
-            return Step(label, advance_nuts, (target, chains, keys, *tuning))
-        shape = (_BLOCK, _MOVES)
-        numbers = (random.standard_normal((*shape, *starts.shape)), random.random((*shape, 2, CHAINS)))
-        lengths = plan.longest * random.uniform(_SHORTEST_SHARE, 1, shape)
-        if gains.any():  # new chains take any first move, and their steps are not tuned yet
-            lengths *= np.linspace(0, 1, _BLOCK)[:, None]
-        return Step(label, advance, (target, chains, *numbers, lengths, *tuning))
+            return Step(label, advance_nuts, (target, chains, keys, gains, np.asarray(plan.acceptance)))
+        return Step(label, advance, _moving(target, chains, gains, plan.acceptance, plan.longest, random))
 
     boost = math.sqrt((1 - _ACCEPTANCES[0]) / (1 - plan.acceptance))
     chains = start_chains(starts.astype(target.flow.mode.dtype))
@@ -201,7 +216,7 @@ def sample_peak(
         draws: The least number of draws, over all chains.
         effort: 1, or more for smaller steps and runs that many times longer.
     """
-    target = yield from make_target(setup, mode, likelihood, random)
+    target = yield from make_target(setup, mode, likelihood, random, to_sample=effort == 1)
     # Starts are spread more widely than the posterior, so that R-hat has something to find.
     starts = 1.3 * random.standard_normal((CHAINS, mode.position.size))
     least = _LEAST_BLOCKS if draws is None else math.ceil(draws / ASSESSED_AT_ONCE)

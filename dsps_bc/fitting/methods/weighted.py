@@ -10,17 +10,17 @@ from dsps_bc.fitting.methods.conclusion import conclude
 from dsps_bc.fitting.methods.runs import CHAINS, mixing_of
 from dsps_bc.fitting.posterior.draws import ASSESSED_AT_ONCE, Assessment
 from dsps_bc.fitting.posterior.problem import Problem
-from dsps_bc.fitting.posterior.search import locate, region_near
+from dsps_bc.fitting.posterior.search import find_modes, locate, region_near
 from dsps_bc.fitting.posterior.setup import Setup
 from dsps_bc.fitting.posterior.unit_prior import UnitPrior
 from dsps_bc.fitting.report import cautions
 from dsps_bc.fitting.report.quantities import Solution
 from dsps_bc.samplers import diagnostics as checks
-from dsps_bc.samplers.importance import BATCH, ImportanceSampler
-from dsps_bc.samplers.steps import Step, Steps
+from dsps_bc.samplers.importance import ImportanceSampler, worth
+from dsps_bc.samplers.steps import Step, Steps, foreseen
 
 _DRAWS = 2000
-_WORTH_PER_DRAW = 0.4
+_WORTH_PER_DRAW = 0.55
 _MOST_BATCHES = 70
 _MOST_BATCHES_IN_REDSHIFT = 150  # chains, which would take over, are slower there
 
@@ -28,7 +28,7 @@ _MOST_BATCHES_IN_REDSHIFT = 150  # chains, which would take over, are slower the
 def suits(setup: Setup) -> bool:
     """Whether the data are bands alone, and every parameter has a prior to draw from."""
     space = setup.problem.space
-    return setup.pixels is None and bool(space.mass_prior[1] > 0) and len(space.names) + space.lights > 1
+    return setup.pixels is None and bool(space.mass_prior[1] > 0) and bool(space.names)
 
 
 @jax.jit
@@ -54,21 +54,22 @@ def weighted_posterior(
     Draws are resampled in their order, so R-hat and ESS see what repeats cost, as they do in chains.
     """
     count = ASSESSED_AT_ONCE * math.ceil(max(draws or 0, _DRAWS) / ASSESSED_AT_ONCE)
+    yield foreseen(find_modes, setup.problem, setup.starts)
     target, wanted = UnitPrior(setup, random), _WORTH_PER_DRAW * count
     most = effort * (_MOST_BATCHES_IN_REDSHIFT if target.peaks else _MOST_BATCHES) * count // _DRAWS
-    sampler = ImportanceSampler(target, target.size, target.labels, target.split, most, random)
+    sampler = ImportanceSampler(target, target.factors, most, random)
     while True:
-        if (points := (yield from sampler.points(wanted))) is None:
+        if (points := (yield from sampler.draws(wanted))) is None:
             return None
         (chosen,) = checks.resample(points.log_weight[None], random, count)
         parameters, derived = yield from _assessed(setup.problem, points.payload, chosen)
-        mixing, worth = mixing_of(setup, parameters, derived), checks.effective_count(points.log_weight)
-        if mixing.good:
+        if (mixing := mixing_of(setup, parameters, derived)).good:
             break
-        wanted = 1.2 * worth
+        wanted = 1.1 * worth(points)
 
-    strata, doubts = points.stratum[chosen], ()
+    doubts = ()
     if target.peaks:
+        strata = target.strata(points.payload)[chosen]
         present, shares = np.unique(strata, return_counts=True)
         peaks = [{"redshift": points.payload["redshift"][chosen][strata == each]} for each in present]
         doubts = tuple(cautions.several_peaks(peaks, shares / count))
@@ -83,8 +84,8 @@ def weighted_posterior(
         "divergences": 0,
         "converged": True,
         "draws": count,
-        "steps_per_draw": sampler.batches * BATCH / count,
-        "reweighting_efficiency": worth / len(points.label),
+        "steps_per_draw": sampler.batches * target.factors[0].batch / count,
+        "reweighting_efficiency": worth(points) / len(points.kin),
         "likelihood": "exact",
         "discarded_runs": 0,
     }

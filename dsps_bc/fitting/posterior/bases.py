@@ -18,7 +18,7 @@ from dsps_bc.galaxy.galaxy import Galaxy
 from dsps_bc.galaxy.metallicity import MetallicityHistory
 from dsps_bc.galaxy.star_axes import Span, site_spans
 from dsps_bc.numerics.arrays import AnyArray
-from dsps_bc.numerics.compiling import compiled
+from dsps_bc.numerics.compiling import compiled, long_loops
 from dsps_bc.numerics.priors import Prior
 from dsps_bc.ssp.grid import SSPGrid
 
@@ -66,6 +66,7 @@ def reduction_for(grid: SSPGrid, scope: Scope, priors: Priors, galaxy: Galaxy, e
     return Reduction(spans, binned, scope.sees_lines, not free_edges, in_basis)
 
 
+@long_loops
 def _reduce(
     members: tuple[SSPGrid, ...],
     totals: tuple[StellarTotals, ...],

@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 from dsps_bc.fitting.posterior.problem import Problem
 from dsps_bc.fitting.terms.spectrum import SpectrumTerm
 from dsps_bc.numerics.arrays import AnyArray
+from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.samplers.density import Position
 from dsps_bc.samplers.flow import Flow
 
@@ -35,6 +36,7 @@ def describe(problem: Problem, flow: Flow, whitened: Float[Array, "draw coordina
     return jax.vmap(one)(whitened)
 
 
+@long_loops
 @jax.jit
 def assess(problem: Problem, flow: Flow, whitened: Float[Array, "draw coordinate"]) -> Assessment:
     """`describe`, with the exact likelihood added to the potential."""

@@ -128,6 +128,11 @@ class Problem(eqx.Module):
             found["log_l_halpha"] = galaxy.log_mass_formed + jnp.log10(jnp.maximum(halpha, 1e-12))
         return found
 
+    def bands_of_unit_mass(self, drawn: Parameters) -> Float[Array, " band"]:
+        """The model of bands alone, `at` its redshift, for the free parameters other than the mass."""
+        parameters = self.space.fixed | dict(drawn) | {"log_mass_formed": self.space.log_mass_unit}
+        return self.terms[0].predict(self.blueprint.build(parameters), parameters)
+
     @jax.jit
     def misfit(self, parameters: Parameters) -> Misfit:
         """The likelihood of all the data."""

@@ -34,13 +34,18 @@ class PhotometryTerm(Term):
     def predict(self, galaxy: Galaxy, parameters: Parameters) -> Float[Array, " band"]:
         return self.brightness(galaxy) * self.gain * band_sums(self.basis.light(galaxy), self.flux.size)
 
-    def best_factor(self, model: Float[Array, " band"]) -> tuple[Array, Array]:
-        """Roughly ln of the factor that brings a model to the data, and its error. A limit stands as no flux."""
+    def rough_data(self) -> tuple[Float[Array, " band"], Float[Array, " band"]]:
+        """The bands' inverse errors, and their fluxes times those, where a limit stands as no flux."""
         weight = self.used / jnp.where(self.upper_limit, jnp.hypot(self.width, self.flux), self.width)
+        return weight, weight * self.flux * ~self.upper_limit
+
+    def best_factor(self, model: Float[Array, " band"]) -> tuple[Array, Array]:
+        """Roughly ln of the factor that brings a model to the data, and its error."""
+        weight, data = self.rough_data()
         scale = jnp.abs(model * weight).max() + 1e-30
         shape = model * weight / scale
         norm = jnp.sqrt((shape**2).sum() + 1e-30)
-        signal = jnp.maximum((shape * weight * self.flux * ~self.upper_limit).sum() / norm, 1.0)
+        signal = jnp.maximum((shape * data).sum() / norm, 1.0)
         return jnp.log(signal / norm) - jnp.log(scale), 1 / signal
 
     def misfit(self, galaxy: Galaxy, parameters: Parameters) -> Misfit:

@@ -14,7 +14,7 @@ import jax
 from dsps_bc.io.cache.folder import Folder
 from dsps_bc.io.cache.skeleton import ForeignError, describe, rebuild
 from dsps_bc.numerics.arrays import in_float64
-from dsps_bc.numerics.compiling import plainly_compiled
+from dsps_bc.numerics.compiling import options_for, plainly_compiled
 
 Function = Callable[..., Any]
 
@@ -77,7 +77,9 @@ def kept(folder: Folder, function: Function, static: tuple[str, ...]) -> Functio
             return exported.call(*leaves)
 
         run.__name__ = function.__name__
-        return plainly_compiled(run), answer
+        # With its device named, one executable serves arguments from the host and from other programs alike.
+        device = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+        return jax.jit(run, in_shardings=device, compiler_options=options_for(function)), answer
 
     @functools.wraps(function, updated=())
     def dispatch(*arguments: Any) -> Any:
