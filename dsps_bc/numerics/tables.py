@@ -77,8 +77,11 @@ class Factors(eqx.Module):
     def project(self, tiled: Float[Array, "tile row width"]) -> Float[Array, "row inner"]:
         runs = jnp.split(tiled, np.cumsum([len(each) for each in self.right[:-1]], dtype=int))
         triples = zip(runs, self.left, self.right, strict=True)
-        first, *others = (_contract("ntr,itr->ni", _contract("tnw,trw->ntr", x, b), a) for x, a, b in triples)
-        return sum(others, first)
+        # With the factors on the left, a CPU need not transpose them.
+        first, *others = (
+            matmul(a.reshape(len(a), -1), matmul(b, x.swapaxes(1, 2)).reshape(-1, x.shape[1])) for x, a, b in triples
+        )
+        return sum(others, first).T
 
 
 class FactoredTable(eqx.Module):

@@ -31,6 +31,7 @@ _FINEST_STEP = 1e-4 * math.log(10)  # SDSS's pixel, 69 km/s
 _SHORTEST_PADDING = 4800  # holds a BOSS spectrum, and has only small prime factors
 _MARGIN = 64
 _TAPER = 16
+_FINE_PHASES = 48
 _STENCIL = 8
 _KERNEL_SIGMAS = 3.5
 _SHARPENING_ORDER = 6
@@ -107,7 +108,10 @@ class Detector(eqx.Module):
 
     def broaden(self, flux: Float[Array, "*row cell"], kinematics: Kinematics) -> Float[Array, "*row cell"]:
         """Spectra convolved with the galaxy's velocities."""
-        transfer = kinematics.transfer(self.frequency())
+        # Sines are slow. The frequencies are evenly spaced, so each phase is the sum of a coarse and a fine one.
+        frequency, shift = self.frequency(), Kinematics(0.0, kinematics.velocity_kms).transfer
+        phases = jnp.outer(shift(frequency[::_FINE_PHASES]), shift(frequency[:_FINE_PHASES])).ravel()
+        transfer = kinematics.at_rest(frequency) * phases[: frequency.size]
         return _filtered(flux, transfer, self.cells)
 
     def to_slots(self, flux: Float[Array, "*row cell"]) -> Float[Array, "*row slot"]:

@@ -4,7 +4,7 @@ import math
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 
 from dsps_bc.numerics.arrays import AnyArray, Scalar, require
 
@@ -33,11 +33,15 @@ class Kinematics(eqx.Module):
 
     def transfer(self, frequency: Float[AnyArray, " frequency"]) -> Complex[Array, " frequency"]:
         """The Fourier transform of the distribution (Cappellari 2017), at angular frequencies in 1 / (km/s)."""
-        y, phase = self.sigma_kms * frequency, self.velocity_kms * frequency
-        series = 1.0
+        phase = self.velocity_kms * frequency
+        return self.at_rest(frequency) * (jnp.cos(phase) - 1j * jnp.sin(phase))
+
+    def at_rest(self, frequency: Float[AnyArray, " frequency"]) -> Inexact[Array, " frequency"]:
+        """`transfer` without the shift."""
+        y, series = self.sigma_kms * frequency, 1.0
         if self.h3 is not None:
             series = series + 1j * self.h3 * y * (2 * y**2 - 3) / math.sqrt(3)
         if self.h4 is not None:
             h4 = self.h4 / math.sqrt(24)
             series = (series + h4 * (4 * y**4 - 12 * y**2 + 3)) / (1 + 3 * h4)
-        return jnp.exp(-0.5 * y**2) * (jnp.cos(phase) - 1j * jnp.sin(phase)) * series
+        return jnp.exp(-0.5 * y**2) * series

@@ -16,6 +16,7 @@ from dsps_bc.fitting.posterior.problem import Problem
 from dsps_bc.fitting.posterior.redshift_scan import Candidate, candidates, library_density
 from dsps_bc.fitting.posterior.setup import Setup
 from dsps_bc.fitting.terms.photometry import PhotometryTerm
+from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.numerics.priors import Prior
 from dsps_bc.samplers.importance import Draws
 from dsps_bc.samplers.mixture import Factor, Points
@@ -32,6 +33,7 @@ _REDSHIFTS_FROM_THE_PRIOR = 0.2
 _PROBABILITIES = np.linspace(0, 1, 4001)
 
 
+@long_loops
 @jax.jit
 def weigh(
     problem: Problem, drawn: dict[str, Array], for_mass: Float[Array, "draw 2"]
