@@ -66,7 +66,7 @@ def peer_fit(path: Path) -> tuple[float, float, float, float]:
 def peer_seconds() -> float:
     """pPXF's mean time, on one thread and every eighth galaxy."""
     with one_blas_thread():
-        seconds, theirs, ours, sigma_ratio = np.transpose([peer_fit(path) for path in list(sdss_index())[::8]])
+        seconds, theirs, ours, sigma_ratio = np.transpose([peer_fit(path) for path in _sdss(8)])
     print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}; ours on {available_cores()} cores, pPXF on 1")
     print(f"pPXF, {seconds.size} galaxies: mean {seconds.mean():.3f} s, median {np.median(seconds):.3f} s")
     print(f"nnls chi-square over pPXF's: 0, 50, 100 % = {np.percentile(ours / theirs, [0, 50, 100]).round(4)}")
@@ -95,25 +95,29 @@ def _compare(mode: Any, posterior: Any) -> None:
     print(f"  map's mass less the posterior's median: 16, 50, 84 % = {np.percentile(offset, [16, 50, 84]).round(2)}")
 
 
+def _sdss(step: int = 4) -> list[Path]:
+    return list(sdss_index())[::step]
+
+
 def spectra(peer: float) -> None:
-    paths = list(sdss_index())[::4]
+    paths = _sdss()
     catalogue("nnls, pPXF's model", paths, peer, "nnls", model=PEERS_MODEL)
     catalogue("nnls", paths, peer, "nnls")
     _compare(catalogue("map", paths, peer, "map"), catalogue("nuts", paths, peer))
 
 
 def simpler(peer: float) -> None:
-    paths = list(sdss_index())[::4]
+    paths = _sdss()
     catalogue("the model of release 0.1", paths, peer, model=bc.Model(defaults="0.1"))
     catalogue("no gas, warm dust or IGM", paths, peer, model=bc.Model(gas=False, warm_dust=False, igm=False))
 
 
 def parametric(peer: float) -> None:
-    catalogue("delayed history, spectra", list(sdss_index())[::44], peer, model=bc.Model(sfh="delayed"))
+    catalogue("delayed history, spectra", _sdss(22), peer, model=bc.Model(sfh="delayed"))
 
 
 def _seventeen_bands() -> BandTable:
-    return rows_of(read("pacifici"), slice(None, None, 31))
+    return rows_of(read("pacifici"), slice(None, None, 8))
 
 
 def bands(peer: float) -> None:

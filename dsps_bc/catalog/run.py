@@ -4,7 +4,7 @@ import os
 import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from contextlib import closing, suppress
+from contextlib import closing, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -226,7 +226,8 @@ def fit_catalog(
             job = resumed_job(folder, settings, job, left_out, recipe_for)
         store.set_inputs(keys)
         tally: Counter[str] = Counter()
-        with one_blas_thread(), _progress_bar(progress) as bar:
+        bar = _progress_bar(progress)
+        with one_blas_thread(), bar if progress else nullcontext():  # older rich prints a line even when disabled
             task = bar.add_task("", total=len(stamps), completed=len(stamps) - len(pending))
             with closing(_fitted(job, pending, workers, batch_size, scheduler if pending else None)) as rows:  # pyright: ignore[reportArgumentType]
                 for entry, row in rows:

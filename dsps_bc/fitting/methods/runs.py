@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from dsps_bc.fitting.posterior.draws import ASSESSED_AT_ONCE, Assessment, assess
-from dsps_bc.fitting.posterior.problem import compress
+from dsps_bc.fitting.posterior.problem import Problem, compress
 from dsps_bc.fitting.posterior.setup import Setup
 from dsps_bc.fitting.report.quantities import reported
 from dsps_bc.numerics.arrays import AnyArray
+from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.samplers import diagnostics as checks
 from dsps_bc.samplers.chains import Block, Chains, Target, advance, positions, start_chains, tune
 from dsps_bc.samplers.flow import Flow, laplace_flow, moments_of, rewhitened
@@ -85,16 +86,32 @@ def _tuned(target: Target, random: np.random.Generator) -> Steps[Target]:
     return eqx.tree_at(lambda t: t.flow, target, flow)
 
 
+@long_loops
+@jax.jit
+def _advance_with_quadrature(arguments: tuple[Any, ...]) -> tuple[Chains, Block]:
+    return advance(*arguments)
+
+
 def _moving(
-    target: Target, chains: Chains, gains: np.ndarray, acceptance: float, longest: float, random: np.random.Generator
-) -> tuple[Any, ...]:
-    """The arguments of `advance`."""
+    label: str,
+    target: Target,
+    chains: Chains,
+    gains: np.ndarray,
+    plan: tuple[float, float],
+    random: np.random.Generator,
+) -> Step:
+    """The step that advances the chains. The plan is the acceptance and the longest trajectory."""
+    acceptance, longest = plan
     shape = (_BLOCK, _MOVES)
     numbers = (random.standard_normal((*shape, *chains.whitened.shape)), random.random((*shape, 2, CHAINS)))
     lengths = longest * random.uniform(_SHORTEST_SHARE, 1, shape)
     if gains.any():  # new chains take any first move, and their steps are not tuned yet
         lengths *= np.linspace(0, 1, _BLOCK)[:, None]
-    return target, chains, *numbers, lengths, gains, np.asarray(acceptance)
+    arguments = (target, chains, *numbers, lengths, gains, np.asarray(acceptance))
+    assert isinstance(target.density, Problem)
+    if target.density.space.probe.axes.age_gyr is None:
+        return Step(label, advance, arguments)
+    return Step(label, _advance_with_quadrature, (arguments,))
 
 
 def make_target(
@@ -112,10 +129,8 @@ def make_target(
             compressed = yield _compressing(setup, region, mode.position if likelihood == "moped" else None)
             target = Target(compressed, target.flow)
         if to_sample and likelihood != "exact":
-            still = _moving(
-                target, start_chains(centres[:CHAINS]), np.zeros(_BLOCK), 1.0, 0.0, np.random.default_rng(0)
-            )
-            yield foreseen(advance, *still)
+            chains, spare = start_chains(centres[:CHAINS]), np.random.default_rng(0)
+            yield _moving("", target, chains, np.zeros(_BLOCK), (1.0, 0.0), spare)._replace(needed=False)
         target = yield from _tuned(target, random)
     return Target(setup.problem, target.flow) if likelihood == "exact" else target
 
@@ -171,7 +186,7 @@ def _sample(
         if plan.longest is None:
             keys = random.integers(2**32, size=(CHAINS, 2), dtype=np.uint32)
             return Step(label, advance_nuts, (target, chains, keys, gains, np.asarray(plan.acceptance)))
-        return Step(label, advance, _moving(target, chains, gains, plan.acceptance, plan.longest, random))
+        return _moving(label, target, chains, gains, (plan.acceptance, plan.longest), random)
 
     boost = math.sqrt((1 - _ACCEPTANCES[0]) / (1 - plan.acceptance))
     chains = start_chains(starts.astype(target.flow.mode.dtype))

@@ -1,6 +1,7 @@
 """The posterior of bands alone by importance sampling, which needs no chain to travel between its peaks."""
 
 import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,11 +16,13 @@ from dsps_bc.fitting.posterior.setup import Setup
 from dsps_bc.fitting.posterior.unit_prior import UnitPrior
 from dsps_bc.fitting.report import cautions
 from dsps_bc.fitting.report.quantities import Solution
+from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.samplers import diagnostics as checks
 from dsps_bc.samplers.importance import ImportanceSampler, worth
 from dsps_bc.samplers.steps import Step, Steps, foreseen
 
 _DRAWS = 2000
+_TABLES_AT_ONCE = 16  # each draw has that of its own redshift
 _WORTH_PER_DRAW = 0.55
 _MOST_BATCHES = 70
 _MOST_BATCHES_IN_REDSHIFT = 150  # chains, which would take over, are slower there
@@ -31,10 +34,15 @@ def suits(setup: Setup) -> bool:
     return setup.pixels is None and bool(space.mass_prior[1] > 0) and bool(space.names)
 
 
+@long_loops
 @jax.jit
 def _completed(problem: Problem, drawn: dict[str, Array]) -> tuple[dict[str, Array], dict[str, Array]]:
     """All the parameters of draws, and their quantities."""
-    return jax.vmap(lambda own: (whole := problem.space.fixed | own, problem.quantities(whole)))(drawn)
+
+    def one(own: dict[str, Array]) -> tuple[dict[str, Any], dict[str, Array]]:
+        return (whole := problem.space.fixed | own), problem.quantities(whole)
+
+    return jax.lax.map(one, drawn, batch_size=ASSESSED_AT_ONCE if problem.epochs is None else _TABLES_AT_ONCE)
 
 
 def _assessed(problem: Problem, drawn: dict[str, np.ndarray], chosen: np.ndarray) -> Steps[tuple[dict, dict]]:

@@ -144,7 +144,9 @@ class Problem(eqx.Module):
     def objective(self, position: Position) -> Misfit:
         """Minus the log posterior density of a position."""
         parameters, log_prior = self.unpack(position)
-        misfit = self.misfit(parameters)
+        # The axes are all equal. As one array, they let the compiler integrate the history once.
+        terms = tuple(replace(term, basis=replace(term.basis, axes=self.space.probe.axes)) for term in self.terms)
+        misfit = replace(self, terms=terms).misfit(parameters)
         return Misfit(misfit.value - log_prior, misfit.residuals)
 
     def slopes(self, term: SpectrumTerm, position: Position) -> Float[Array, "direction slot"]:

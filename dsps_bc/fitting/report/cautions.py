@@ -33,6 +33,7 @@ _LEAST_RANGE_ANGSTROM = 600.0
 _MOST_CLIPPED_FRACTION = 0.05
 _LEAST_SIGNAL_TO_NOISE = 2.0
 _PECULIAR_VELOCITY_REDSHIFT = 0.01
+_MODELS_REDSHIFT_ERROR = 0.02  # over 1 + z: the offsets that the validation finds in two catalogues
 _PERCENTILES = np.array([0.16, 0.5, 0.84])
 _OF_OPTIONAL = {entry.name or name for form in FORMS.values() for name, entry in form.declared().items()}
 _SELDOM_MEASURED = {"tau_v", "mu", *_OF_OPTIONAL}
@@ -86,6 +87,21 @@ def several_peaks(draws: Sequence[Mapping[str, Any]], shares: np.ndarray) -> Ite
             "two_peaks",
             f"The posterior has {'two' if len(peaks) == 2 else len(peaks)} peaks: {', and '.join(peaks)}. The "
             "percentiles are of them all; look at the draws.",
+        )
+
+
+def about_redshift(observations: Observations, solution: Solution) -> Iterator[Caution]:
+    """A photometric redshift that is more precise than the models are."""
+    if observations.redshift_range is None:
+        return
+    draws, prior = solution.quantities["redshift"], solution.priors["redshift"]
+    assert isinstance(prior, Prior)
+    (low, middle, high), least = np.quantile(draws, _PERCENTILES), 2 * _MODELS_REDSHIFT_ERROR
+    if high - low < least * (1 + middle) < np.ptp(prior.quantile(_PERCENTILES)):
+        yield Caution(
+            "redshift_too_precise",
+            f"The redshift's error, {(high - low) / 2:.3f}, leaves out errors of the models that neighbouring bands "
+            f"share. Those can move it by {_MODELS_REDSHIFT_ERROR * (1 + middle):.3f}: add that in quadrature.",
         )
 
 
