@@ -136,6 +136,8 @@ def spectra(options: argparse.Namespace) -> None:
     arguments = jax.device_put((TYPICAL, grid))
     timed("rest_spectrum", partial(jax.jit(one_spectrum), *arguments))
     gradient = timed("rest_spectrum, gradient", partial(jax.jit(slopes(one_spectrum)), *arguments))
+    arguments = jax.device_put((TYPICAL, low_rank))
+    factored_gradient = timed("the same, low rank", partial(jax.jit(slopes(one_spectrum)), *arguments))
 
     mapped, arguments = jax.vmap(one_spectrum, (0, None)), jax.device_put((draw(MAPPED_GALAXIES).T, whole))
     label = f"jit(vmap(rest_spectrum)), whole grid, {MAPPED_GALAXIES} galaxies"
@@ -149,6 +151,7 @@ def spectra(options: argparse.Namespace) -> None:
         ratio("batch.rest_spectra, exact", "DSPS", peer, exact)
         ratio("batch.rest_spectra, low rank", "DSPS", peer, factored, 100)
         ratio("One spectrum's gradient", "DSPS", peer_gradient, gradient, 10)
+        ratio("The same, low rank", "DSPS", peer_gradient, factored_gradient, 10)
 
 
 def bagpipes_timing(spectrum: bc.Spectrum, *, binned: bool) -> Timing:

@@ -1,12 +1,19 @@
-"""Whole commands: the first ever, one with the compilation cache warm, and catalogues of two sizes."""
+"""Whole commands: the first ever, one with the compilation cache warm, and catalogues of two sizes.
 
+Python's own bytecode is there beforehand, as it is after `pip install`.
+"""
+
+import compileall
 import os
+import statistics
 import subprocess
 import sys
+import sysconfig
 import tempfile
 import time
 from pathlib import Path
 
+from benchmarks.common import ROOT
 from benchmarks.fit_speed import peer_seconds
 from benchmarks.fits import sdss_index
 
@@ -36,12 +43,16 @@ def catalogue(folder: Path, method: str, copies: int, galaxies: int) -> tuple[fl
 
 
 def main() -> None:
+    for code in (sysconfig.get_path("purelib"), ROOT / "dsps_bc"):
+        compileall.compile_dir(code, quiet=2, workers=0)
     with tempfile.TemporaryDirectory() as name:
-        folder, peer = Path(name), peer_seconds()
-        for title, example in (("first ever", "ngc3522"), ("cache warm", "ngc3073")):
-            seconds, memory = command(folder, "fit", f"example:{example}", "--out", folder)
+        folder, before = Path(name), peer_seconds()
+        first = command(folder, "fit", "example:ngc3522", "--out", folder)
+        warm = statistics.median_low(command(folder, "fit", "example:ngc3073", "--out", folder) for _ in range(5))
+        peer = (before + peer_seconds()) / 2
+        for title, (seconds, memory) in (("first ever", first), ("cache warm, median of 5", warm)):
             print(f"dsps-bc fit, {title}: {seconds:.1f} s = {seconds / peer:.0f} pPXF, {memory:.2f} GB", flush=True)
-        for method, galaxies in (("nnls", 50),):
+        for method, galaxies in (("nnls", 50), ("nuts", 8)):
             catalogue(folder, method, 1, 1)
             (few, little), (many, much) = (catalogue(folder, method, copies, galaxies) for copies in (1, 10))
             print(

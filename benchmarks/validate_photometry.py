@@ -1,8 +1,6 @@
 """Catalogues of bands, against other codes and against spectroscopic redshifts.
 
 python -m benchmarks.validate_photometry [masses] [infrared] [redshifts] [others]
-
-`others` fits every second row of KINGFISH, and `infrared` the first 50 that qualify.
 """
 
 import sys
@@ -47,7 +45,7 @@ def masses() -> Table:
     return found
 
 
-def infrared(count: int = 50) -> Table:
+def infrared() -> Table:
     print("Pacifici et al. 2023, where the infrared is detected and not flagged")
     table, folder = read("pacifici_ir"), reference_data() / "photometry/pacifici2023"
     cigale = Table.read(folder / "code_outputs_IR/cigale_UV_FIR_noAGN_2020.fits")
@@ -61,7 +59,6 @@ def infrared(count: int = 50) -> Table:
     }
     chosen = (table.flux_ujy[:, 17:] > LEAST_INFRARED_SIGNAL * table.error_ujy[:, 17:]).any(axis=1)
     chosen &= np.isfinite(theirs["CIGALE"] + theirs["Prospector"]) & np.isnan(_matched(table.names, *flags.T))
-    chosen &= chosen.cumsum() <= count
     found = fitted(rows_of(table, chosen))
     for code, values in theirs.items():
         _compare(f"sfr_100myr over {code}'s", np.log10(_column(found, "sfr_100myr_p50")) - values[chosen])
@@ -80,7 +77,8 @@ def photometric(name: str, step: int = 1) -> tuple[np.ndarray, Table]:
     print(
         f"  dz / (1 + z): median {np.median(offset):+.3f}, NMAD {nmad(offset):.4f}, "
         f"outliers {np.mean(~(np.abs(offset) < OUTLIER)):.1%}; "
-        f"the 68 % intervals hold {np.mean((low < truth) & (truth < high)):.0%}",
+        f"the 68 % intervals hold {np.mean((low < truth) & (truth < high)):.0%}; "
+        f"{np.mean(['redshift_too_precise' in str(each) for each in found['flags']]):.0%} warn of their precision",
         flush=True,
     )
     return truth, found
@@ -102,13 +100,13 @@ def redshifts() -> None:
     draw_redshifts({"HDF-N, 7 bands": photometric("hdfn"), "UltraVISTA, 30 bands": photometric("ultravista")})
 
 
-def others(step: int = 2) -> None:
+def others() -> None:
     print("cosmos20115, for which FAST++ gives a log mass of 11.07")
     found = bc.fit(read("cosmos20115").photometry(0)).summary()["quantities"]
-    for name in ("log_mass_stellar", "sfr_100myr", "ssfr_per_gyr", "quenched_for_gyr"):
+    for name in ("log_mass_stellar", "log_mass_living", "sfr_100myr", "ssfr_per_gyr", "quenched_for_gyr"):
         print(f"  {name}:", *(f"{value:.4g}" for value in found[name].values()))
     print("KINGFISH")
-    table = fitted(rows_of(read("kingfish"), slice(None, None, step)))
+    table = fitted(read("kingfish"))
     print(
         f"  median chi-square per band {np.nanmedian(table['chi2_photometry'] / table['bands']):.2f}, or "
         f"{np.nanmedian(table['chi2_reduced']):.2f} with the quoted errors alone; {np.median(table['bands']):.0f} bands"

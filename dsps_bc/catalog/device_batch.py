@@ -1,23 +1,21 @@
 """One step of many galaxies as one program on the devices, with as little as possible sent to and fro."""
 
 import functools
+import itertools
 import time
-import weakref
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
-from dsps_bc.numerics.compiling import compiled
-from dsps_bc.samplers.steps import Step
+from dsps_bc.catalog.packing import Layout, Packed, packed
+from dsps_bc.numerics.compiling import options_for
 
-_LARGE_BYTES = 2**15
-"""Smaller arrays are cheaper to stack on the host and send together than to handle singly on a device."""
 _MOST_RESIDENT = 256
 
 
@@ -30,37 +28,55 @@ class Usage:
     uploaded_bytes: float = 0
 
 
-@functools.cache
-def vectorise(function: Callable[..., Any], sharding: NamedSharding, shared: tuple[bool, ...]) -> Callable[..., Any]:
+class Kind(NamedTuple):
+    """Steps of one kind can be taken together."""
+
+    function: Callable[..., Any]
+    layout: Layout
+
+
+class _Program:
     """A step for a batch of galaxies. Each device runs its own share, so none waits for another's loops.
 
-    `shared` says which arguments are the same for all galaxies, and so have no axis for them.
+    `shared` says which large arguments are the same for all galaxies, and so have no axis for them.
     """
-    split = sharding.spec
-    axes = tuple(None if same else 0 for same in shared)
-    specs = tuple(PartitionSpec() if same else split for same in shared)
-    return compiled(
-        jax.shard_map(jax.vmap(function, axes), mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False)
-    )
+
+    answers: Layout
+    """Known once it has been traced."""
+
+    def __init__(self, kind: Kind, sharding: NamedSharding, shared: tuple[bool, ...]) -> None:
+        def one(small: list[Any], large: list[Any]) -> tuple[Sequence[Any], Sequence[Any]]:
+            self.answers, *arrays = packed(kind.function(*Packed(kind.layout, small, large).unpacked()))
+            return arrays[0], arrays[1]
+
+        split, axes = sharding.spec, (0, [None if same else 0 for same in shared])
+        specs = (split, [PartitionSpec() if same else split for same in shared])
+        mapped = jax.shard_map(
+            jax.vmap(one, axes), mesh=sharding.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        self.run = jax.jit(mapped, compiler_options=options_for(kind.function))
+
+
+_program = functools.cache(_Program)
 
 
 @functools.cache
-def _of_leaves(function: Callable[..., Any], structure: Any) -> Callable[..., Any]:
-    return lambda *leaves: function(*structure.unflatten(leaves))
+def _on_first(function: Callable[..., Any], device: SingleDeviceSharding) -> Callable[..., Any]:
+    """With the device named, one executable serves any mixture of arrays from the host and from other programs."""
+    return jax.jit(function, in_shardings=device, compiler_options=options_for(function))
 
 
-def _unstack(array: jax.Array) -> tuple[jax.Array, ...]:
-    return jnp.unstack(array)
+def bytes_to_upload(array: Any) -> int:
+    """0 for an array that is on a device already."""
+    return array.size * jax.dtypes.canonicalize_dtype(array.dtype).itemsize if isinstance(array, np.ndarray) else 0
 
 
-def _is_large(leaf: Any) -> bool:
-    return getattr(leaf, "nbytes", 0) >= _LARGE_BYTES
+def _stack(columns: list[list[jax.Array]]) -> list[jax.Array]:
+    return [jnp.stack(column) for column in columns]
 
 
-def signature(step: Step) -> Hashable:
-    """Steps with the same one can be taken together."""
-    leaves, structure = jax.tree.flatten(step.arguments)
-    return step.function, structure, tuple(np.shape(leaf) for leaf in leaves)
+def _unstack(arrays: list[jax.Array]) -> list[tuple[jax.Array, ...]]:
+    return [jnp.unstack(array) for array in arrays]
 
 
 class Devices:
@@ -72,70 +88,64 @@ class Devices:
     def __init__(self, batch_size: int, usage: Usage) -> None:
         devices = jax.local_devices()
         self.size = -(-batch_size // len(devices)) * len(devices)
-        self._first, self._usage, mesh = devices[0], usage, Mesh(np.array(devices), ("galaxy",))
+        self._usage, mesh = usage, Mesh(np.array(devices), ("galaxy",))
         self._split, self._whole = NamedSharding(mesh, PartitionSpec("galaxy")), NamedSharding(mesh, PartitionSpec())
-        self._sharing: dict[Hashable, tuple[bool, ...]] = {}
+        self._first = SingleDeviceSharding(devices[0])
+        self._sharing: dict[Kind, tuple[bool, ...]] = {}
         # Each copy is kept with its original, so that no other array can take the original's id.
         self._resident: OrderedDict[int, tuple[Any, jax.Array]] = OrderedDict()
-        self._counted: weakref.WeakValueDictionary[int, jax.Array] = weakref.WeakValueDictionary()
 
-    def _shared(self, kind: Hashable, columns: list[tuple[Any, ...]]) -> tuple[bool, ...]:
-        """Which leaves are one array for all. Each pattern is compiled anew, so a step's only ever shrinks."""
-        if len(columns[0]) == 1 and kind not in self._sharing:
+    def _shared(self, kind: Kind, columns: list[tuple[Any, ...]]) -> tuple[bool, ...]:
+        """Which large leaves are one array for all. Each pattern is compiled anew, so a step's only ever shrinks."""
+        if columns and len(columns[0]) == 1 and kind not in self._sharing:
             shared = tuple(id(column[0]) in self._resident for column in columns)
         else:
-            earlier = self._sharing.get(kind) or tuple(_is_large(column[0]) for column in columns)
+            earlier = self._sharing.get(kind) or (True,) * len(columns)
             shared = self._sharing[kind] = tuple(
                 was and all(leaf is column[0] for leaf in column) for was, column in zip(earlier, columns, strict=True)
             )
-        return (False, *shared[1:]) if all(shared) else shared  # vmap needs an axis
+        return (False, *shared[1:]) if all(shared) and not kind.layout.small else shared  # vmap needs an axis
 
-    def _count(self, leaf: Any) -> None:
-        """An array that a fit put on the device itself counts when it is first seen."""
-        if id(leaf) not in self._counted:
-            self._usage.uploaded_bytes += leaf.nbytes
-            if isinstance(leaf, jax.Array):
-                self._counted[id(leaf)] = leaf
+    def _count(self, arrays: Iterable[Any]) -> None:
+        self._usage.uploaded_bytes += sum(map(bytes_to_upload, arrays))
 
     def _once(self, leaf: Any) -> jax.Array:
         if id(leaf) not in self._resident:
-            self._count(leaf)
+            self._count([leaf])
             self._resident[id(leaf)] = leaf, jax.device_put(leaf, self._whole)
             if len(self._resident) > _MOST_RESIDENT:
                 self._resident.popitem(last=False)
         self._resident.move_to_end(id(leaf))
         return self._resident[id(leaf)][1]
 
-    def _stacked(self, column: tuple[Any, ...]) -> Any:
-        """Padded, so that a step is compiled for one size only."""
-        missing = self.size - len(column)
-        if not _is_large(column[0]):
-            stacked = np.stack([*column, *column[-1:] * missing])
-            self._usage.uploaded_bytes += stacked.nbytes
-            return jax.device_put(stacked, self._split)
-        for leaf in column:
-            self._count(leaf)
-        there = jax.device_put(column, self._first)
-        return jax.device_put(compiled(jnp.stack)([*there, *there[-1:] * missing]), self._split)
+    def _padded(self, column: tuple[Any, ...]) -> list[Any]:
+        """So that a step is compiled for one size only."""
+        return [*column, *column[-1:] * (self.size - len(column))]
 
-    def _parted(self, stacked: jax.Array, count: int) -> Sequence[Any]:
-        if stacked.nbytes < _LARGE_BYTES * self.size:
-            here = np.asarray(stacked)
-            return [here[index, ...].copy() for index in range(count)]
-        parts = compiled(_unstack)(jax.device_put(stacked, self._first))[:count]
-        self._counted.update({id(part): part for part in parts})
-        return parts
+    def _moved(self, arrays: Any, sharding: Any) -> Any:
+        return arrays if self._split.num_devices == 1 else jax.device_put(arrays, sharding)
 
-    def together(self, kind: Hashable, steps: Sequence[Step]) -> list[Any]:
-        """The answers to steps whose `signature` is `kind`."""
-        columns = list(zip(*(jax.tree.leaves(step.arguments) for step in steps), strict=True))
-        shared = self._shared(kind, columns)
-        arguments = [self._once(c[0]) if same else self._stacked(c) for same, c in zip(shared, columns, strict=True)]
-        function = _of_leaves(steps[0].function, jax.tree.structure(steps[0].arguments))
-        answer = vectorise(function, self._split, shared)(*arguments)
-        start = time.thread_time()
+    def _on_devices(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        """A program's answer. The wait for it is not the host's work."""
+        answer, start = function(*arguments), time.thread_time()
         jax.block_until_ready(answer)
         self._usage.serial_seconds -= time.thread_time() - start
-        leaves, structure = jax.tree.flatten(answer)
-        parts = [self._parted(leaf, len(steps)) for leaf in leaves]
-        return [structure.unflatten([part[index] for part in parts]) for index in range(len(steps))]
+        return answer
+
+    def together(self, kind: Kind, steps: Sequence[Packed]) -> list[Packed]:
+        """The answers to steps of one kind, from their arguments."""
+        small = [np.stack(self._padded(column)) for column in zip(*(step.small for step in steps), strict=True)]
+        columns = list(zip(*(step.large for step in steps), strict=True))
+        shared = self._shared(kind, columns)
+        own = [self._padded(column) for same, column in zip(shared, columns, strict=True) if not same]
+        self._count(itertools.chain(small, *own))
+        small, own = self._moved((small, _on_first(_stack, self._first)(own)), self._split)
+        large = [self._once(column[0]) if same else own.pop(0) for same, column in zip(shared, columns, strict=True)]
+
+        program = _program(kind, self._split, shared)
+        small, large = self._on_devices(program.run, small, large)
+        small, large = jax.device_get(small), _on_first(_unstack, self._first)(self._moved(large, self._first))
+        return [
+            Packed(program.answers, [flat[row].copy() for flat in small], [parts[row] for parts in large])
+            for row in range(len(steps))
+        ]

@@ -7,12 +7,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax.scipy.special import ndtri
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from dsps_bc.numerics.arrays import AnyArray
 from dsps_bc.samplers.density import Density, Position
 from dsps_bc.samplers.flow import Flow, adjust
 
+_TUNING_SHAPE = (120, 12)  # Adam steps, and antithetic pairs in each
 _MOST_LEAPS = 64
 _DIVERGENT_ENERGY = 1000.0
 
@@ -64,18 +66,28 @@ def positions(flow: Flow, whitened: Float[Array, "draw coordinate"]) -> Float[Ar
     return jax.vmap(flow)(whitened)[0]
 
 
+def new_key(random: np.random.Generator) -> UInt32[np.ndarray, "2"]:
+    """For a step's random numbers, which the device makes so that they need not be sent."""
+    return random.integers(2**32, size=2, dtype=np.uint32)
+
+
+def _numbers(key: UInt32[Array, "2"], shape: tuple[int, ...]) -> Float[Array, "..."]:
+    """Uniform, and never 0 or 1."""
+    least = float(jnp.finfo(jnp.float32).eps) / 2
+    return jax.random.uniform(jax.random.wrap_key_data(key, impl="threefry2x32"), shape, minval=least, maxval=1 - least)
+
+
 @jax.jit
-def tune(target: Target, normals: Float[Array, "step draw coordinate"]) -> Flow:
+def tune(target: Target, key: UInt32[Array, "2"]) -> Flow:
     """Fit the flow to the target."""
-    return adjust(target.flow, target.log_density, normals)
+    return adjust(target.flow, target.log_density, ndtri(_numbers(key, (*_TUNING_SHAPE, target.flow.mode.size))))
 
 
 @jax.jit
 def advance(
     target: Target,
     chains: Chains,
-    normals: Float[Array, "draw move chain coordinate"],
-    uniforms: Float[Array, "draw move 2 chain"],
+    key: UInt32[Array, "2"],
     lengths: Float[Array, "draw move"],
     gains: Float[Array, " draw"],
     acceptance: Float[Array, ""],
@@ -111,7 +123,9 @@ def advance(
         )
         return chains, Block(chains.whitened, chains.potential, error > _DIVERGENT_ENERGY, jnp.full(taken.shape, leaps))
 
-    flat = (numbers.reshape(-1, *numbers.shape[2:]) for numbers in (normals, uniforms, lengths))
-    chains, moves = jax.lax.scan(iterate, chains, (*flat, jnp.repeat(gains, lengths.shape[1])))
+    count, size = chains.whitened.shape
+    numbers = _numbers(key, (lengths.size, count, size + 2))
+    drawn = (ndtri(numbers[..., :size]), numbers[..., size:].swapaxes(1, 2))
+    chains, moves = jax.lax.scan(iterate, chains, (*drawn, lengths.ravel(), jnp.repeat(gains, lengths.shape[1])))
     whitened, potential, diverging, leaps = (each.reshape(*lengths.shape, *each.shape[1:]) for each in moves)
     return chains, Block(whitened[:, -1], potential[:, -1], jnp.any(diverging, axis=1), jnp.sum(leaps, axis=1))

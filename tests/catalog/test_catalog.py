@@ -156,14 +156,12 @@ def test_vectorised_posteriors_are_sharded_over_devices_and_match_single_ones(tm
     script = """
 import sys, jax, dsps_bc as bc
 from dsps_bc.catalog import device_batch
-compiled, spread = device_batch.vectorise, set()
-def watched(*step):
-    def call(*arguments):
-        answer = compiled(*step)(*arguments)
-        spread.add(len(jax.tree.leaves(answer)[0].sharding.device_set))
-        return answer
-    return call
-device_batch.vectorise = watched
+on_devices, spread = device_batch.Devices._on_devices, set()
+def watched(*arguments):
+    answer = on_devices(*arguments)
+    spread.add(len(jax.tree.leaves(answer)[0].sharding.device_set))
+    return answer
+device_batch.Devices._on_devices = watched
 bc.fit_catalog([sys.argv[1], "gone.fits"], sys.argv[2], batch_size=4, progress=False)
 assert spread == {2}, spread
 """

@@ -180,3 +180,10 @@ def test_the_histories_that_draws_choose_are_weighted_as_the_prior_at_their_own_
         weights = np.exp(log_weight[place::2])
         assert weights.mean() == pytest.approx(1, abs=0.08)
         np.testing.assert_allclose(np.average(rates[place::2], axis=0, weights=weights), expected, rtol=0.15)
+
+
+def test_only_a_redshift_that_is_more_precise_than_the_models_is_warned_of(grid):
+    exacting = replace(FREE, photometry_floor=0.01, model_band_error=0.0)
+    sharp, vague = (bc.fit(mock(grid, STAR_FORMING, 3.3, snr), model=exacting) for snr in (100, 3))
+    assert sharp.draws["redshift"].std() < 0.02 * 4.3 < vague.draws["redshift"].std()
+    assert "redshift_too_precise" in sharp.warning_codes and "redshift_too_precise" not in vague.warning_codes

@@ -181,7 +181,7 @@ def test_the_model_its_gradient_and_the_vectorised_sampler_lower_for_cuda(grid, 
     flow = jax.eval_shape(laplace_flow, problem.walls, INTERIOR, np.eye(size))
     compression = jax.eval_shape(compress, problem, np.zeros((100, size)), None)
     chains = start_chains(np.zeros((4, size), np.float32))
-    numbers = (np.zeros((100, 2, 4, size)), np.zeros((100, 2, 2, 4)), np.ones((100, 2)), np.zeros(100), 0.8)
+    numbers = (np.zeros(2, np.uint32), np.ones((100, 2)), np.zeros(100), 0.8)
     arguments = (Target(compression, flow), chains, *numbers)
     batch = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct((8, *leaf.shape), leaf.dtype), jax.eval_shape(lambda: arguments[1:])

@@ -35,15 +35,19 @@ def _shares(problem: Problem, parameters: Parameters) -> tuple[Array | None, Arr
     return jax.vmap(one)(parameters)
 
 
-def _histories(problem: Problem, parameters: Arrays) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each draw's edges, the share of its mass between them, and that on each metallicity."""
+def _histories(problem: Problem, parameters: Arrays, thinned: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each draw's edges and the share of its mass between them; and that on each metallicity, for the thinned ones."""
     count = len(parameters["log_mass_formed"])
-    batches = np.resize(np.arange(count), (-(-count // ASSESSED_AT_ONCE), ASSESSED_AT_ONCE))
+    own_edges_or_ages = problem.epochs is not None or problem.blueprint.free_bins is None
+    rows = np.arange(count) if own_edges_or_ages else thinned
+    batches = np.resize(rows, (-(-rows.size // ASSESSED_AT_ONCE), ASSESSED_AT_ONCE))
     parts = [
         compiled(_shares)(problem, {name: values[batch] for name, values in parameters.items()}) for batch in batches
     ]
     edges, by_source, by_node = jax.tree.map(lambda *each: np.concatenate(each, dtype=np.float64)[:count], *parts)
+    by_node = by_node[thinned] if own_edges_or_ages else by_node
     if edges is not None:
+        edges = np.resize(edges, (count, edges.shape[1]))
         masses = parameters["sfr_fractions"] * np.diff(edges)
         return edges, masses / masses.sum(axis=1, keepdims=True), by_node
     # A grid's ages, in bins of about 0.2 dex.
@@ -111,7 +115,7 @@ def conclude(setup: Setup, draws: Assessment, best: np.ndarray, diagnostics: dic
         for found in (reported(setup.observations, draws.parameters, draws.derived), draws.parameters)
     )
 
-    (edges, fractions, by_node), thinned = _histories(problem, flat.parameters), evenly(ASSESSED_AT_ONCE)
+    edges, fractions, by_node = _histories(problem, flat.parameters, thinned := evenly(ASSESSED_AT_ONCE))
     shape = quantities["age_mass_gyr"].shape
     quantities |= {name: values.reshape(shape) for name, values in history_times(edges, fractions).items()}
     history = {
@@ -120,7 +124,7 @@ def conclude(setup: Setup, draws: Assessment, best: np.ndarray, diagnostics: dic
         else np.asarray(there.blueprint.free_bins, np.float64),
         "mass_fractions": fractions[thinned],
         "metallicity": np.asarray(problem.space.probe.axes.metallicity, dtype=np.float64),
-        "metallicity_fractions": by_node[thinned],
+        "metallicity_fractions": by_node,
     }
     if "log_mass_formed" in quantities:
         history["log_mass_formed"] = flat.parameters["log_mass_formed"][thinned]

@@ -16,7 +16,7 @@ from dsps_bc.fitting.report.quantities import reported
 from dsps_bc.numerics.arrays import AnyArray
 from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.samplers import diagnostics as checks
-from dsps_bc.samplers.chains import Block, Chains, Target, advance, positions, start_chains, tune
+from dsps_bc.samplers.chains import Block, Chains, Target, advance, new_key, positions, start_chains, tune
 from dsps_bc.samplers.flow import Flow, laplace_flow, moments_of, rewhitened
 from dsps_bc.samplers.mode import Mode
 from dsps_bc.samplers.nuts import advance_nuts
@@ -33,7 +33,6 @@ _MOST_STEPS = 500_000  # leapfrog steps in one run, over all chains
 _RESTARTS = 3
 _LEAST_ESS_PER_DRAW = 0.04
 _REGION_DRAWS = 100
-_TUNING_SHAPE = (120, 12)  # Adam steps, and antithetic pairs in each
 _ACCEPTANCES = (0.82, 0.93, 0.98)
 _ACCEPTANCES_OF_BANDS = (0.9, 0.95, 0.98)  # their posteriors are more curved, and longer steps diverge
 _LONGEST = 3.5
@@ -81,8 +80,7 @@ def _compressing(setup: Setup, region: AnyArray, moped_at: Array | None) -> Step
 
 
 def _tuned(target: Target, random: np.random.Generator) -> Steps[Target]:
-    normals = random.standard_normal((*_TUNING_SHAPE, target.flow.mode.size), dtype=np.float32)
-    flow = yield Step("Learning the posterior's shape", tune, (target, normals.astype(target.flow.mode.dtype)))
+    flow = yield Step("Learning the posterior's shape", tune, (target, new_key(random)))
     return eqx.tree_at(lambda t: t.flow, target, flow)
 
 
@@ -102,12 +100,10 @@ def _moving(
 ) -> Step:
     """The step that advances the chains. The plan is the acceptance and the longest trajectory."""
     acceptance, longest = plan
-    shape = (_BLOCK, _MOVES)
-    numbers = (random.standard_normal((*shape, *chains.whitened.shape)), random.random((*shape, 2, CHAINS)))
-    lengths = longest * random.uniform(_SHORTEST_SHARE, 1, shape)
+    lengths = longest * random.uniform(_SHORTEST_SHARE, 1, (_BLOCK, _MOVES))
     if gains.any():  # new chains take any first move, and their steps are not tuned yet
         lengths *= np.linspace(0, 1, _BLOCK)[:, None]
-    arguments = (target, chains, *numbers, lengths, gains, np.asarray(acceptance))
+    arguments = (target, chains, new_key(random), lengths, gains, np.asarray(acceptance))
     assert isinstance(target.density, Problem)
     if target.density.space.probe.axes.age_gyr is None:
         return Step(label, advance, arguments)
@@ -195,7 +191,7 @@ def _sample(
     while True:
         chains, block = yield advancing("Sampling", chains, np.zeros(_BLOCK))
         drawn.append(jax.device_get(block))
-        whitened = drawn[-1].whitened.reshape(ASSESSED_AT_ONCE, -1)
+        whitened = block.whitened.reshape(ASSESSED_AT_ONCE, -1)
         assessment = yield Step("Sampling", assess, (setup.problem, target.flow, whitened))
         assessed.append(jax.tree.map(lambda v: np.asarray(v).reshape(_BLOCK, CHAINS, *v.shape[1:]), assessment))
         steps += int(drawn[-1].steps.sum())

@@ -1,12 +1,21 @@
 """A smooth factor on a spectrum's model, which is integrated out."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, UInt32
 
 from dsps_bc.numerics.arrays import AnyArray, matmul
+from dsps_bc.numerics.compiling import compiled
 from dsps_bc.numerics.linear_algebra import JITTER, eliminate
+
+_ANGLE_STEP = 2 * np.pi / 2**32
+
+
+def _cosines(steps: UInt32[Array, " slot"], orders: UInt32[Array, " order"]) -> Float[Array, "order slot"]:
+    """Whole numbers overflow at a full turn, so that the highest order is as precise as the first."""
+    return jnp.cos(jax.lax.bitcast_convert_type(orders[:, None] * steps[None], jnp.int32) * _ANGLE_STEP)
 
 
 class Calibration(eqx.Module):
@@ -18,7 +27,9 @@ class Calibration(eqx.Module):
 
     @classmethod
     def of(cls, angle: Float[np.ndarray, " slot"], sigma: Float[np.ndarray, " coefficient"]) -> "Calibration":
-        return cls(np.polynomial.chebyshev.chebvander(np.cos(angle), 2 * sigma.size - 2).T, sigma)
+        """The angles lie between 0 and pi."""
+        steps = np.round(angle / _ANGLE_STEP).astype(np.uint32)
+        return cls(compiled(_cosines)(steps, np.arange(2 * sigma.size - 1, dtype=np.uint32)), sigma)
 
     @property
     def shapes(self) -> Float[Array, "coefficient slot"]:
