@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Int
 
 from dsps_bc.fitting.posterior.problem import Problem
 from dsps_bc.fitting.terms.photometry import PhotometryTerm
-from dsps_bc.numerics.arrays import matmul
+from dsps_bc.numerics.arrays import AnyArray, matmul
 from dsps_bc.numerics.compiling import long_loops
 from dsps_bc.numerics.interpolation import cubic_weights
 
@@ -29,9 +29,9 @@ _PAGES = 64  # a history is chosen in two short steps: its page of the pool, the
 class Pool(NamedTuple):
     """Histories as `HistoryPrior.from_normals` takes them, with ln of their prior over their proposal."""
 
-    family: Int[Array, " history"]
-    normals: Float[Array, "history bin"]
-    log_weight: Float[Array, " history"]
+    family: Int[AnyArray, " history"]
+    normals: Float[AnyArray, "history bin"]
+    log_weight: Float[AnyArray, " history"]
 
 
 class Choice(NamedTuple):
@@ -137,8 +137,8 @@ def choose_histories(
         scalars, quadratic, uniforms = draws
         prior = problem.at({name: values[len(uniforms) // 2] for name, values in scalars.items()}).space.history_prior
         assert prior is not None
-        rates, log_family = jax.vmap(prior.from_normals)(pool.family, pool.normals)
-        chosen, log_weight, by_history = _paired(rates, pool.log_weight + log_family, (quadratic, uniforms))
+        rates, log_family = jax.vmap(prior.from_normals)(jnp.asarray(pool.family), jnp.asarray(pool.normals))
+        chosen, log_weight, by_history = _paired(rates, log_family + pool.log_weight, (quadratic, uniforms))
 
         def at_own_redshift(own: dict[str, Array], rates: Array) -> Array:
             own_prior = problem.at(own).space.history_prior

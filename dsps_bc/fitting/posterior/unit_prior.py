@@ -128,8 +128,8 @@ class UnitPrior:
         (points, drawn), problem, count = self._scalars(factors[0]), self._setup.problem, len(factors[0].label)
         log_weight, kin, others = points.log_weight, np.arange(count), []
         for histories in factors[1:]:
-            pool = (histories.label, histories.vector, histories.log_weight)
-            arguments = (problem, drawn, log_weight, Pool(*pool), self._random.random((count, 2)))
+            pool = Pool(histories.label, histories.vector, histories.log_weight)
+            arguments = (problem, drawn, log_weight, pool, self._random.random((count, 2)))
             choice, by_history = jax.device_get((yield Step("Sampling", choose_histories, arguments)))
             log_weight, kin = log_weight + choice.log_weight, choice.history
             drawn, others = drawn | {"sfr_fractions": choice.sfr_fractions}, [histories._replace(log_weight=by_history)]

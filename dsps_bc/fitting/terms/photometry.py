@@ -36,7 +36,7 @@ class PhotometryTerm(Term):
 
     def rough_data(self) -> tuple[Float[Array, " band"], Float[Array, " band"]]:
         """The bands' inverse errors, and their fluxes times those, where a limit stands as no flux."""
-        weight = self.used / jnp.where(self.upper_limit, jnp.hypot(self.width, self.flux), self.width)
+        weight = jnp.divide(self.used, jnp.where(self.upper_limit, jnp.hypot(self.width, self.flux), self.width))
         return weight, weight * self.flux * ~self.upper_limit
 
     def best_factor(self, model: Float[Array, " band"]) -> tuple[Array, Array]:
