@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -16,6 +17,7 @@ from dsps_bc.fitting.posterior.search import find_modes
 from dsps_bc.fitting.posterior.setup import build_problem
 from dsps_bc.fitting.posterior.unit_prior import UnitPrior
 from dsps_bc.fitting.recipe import make_recipe
+from dsps_bc.fitting.report.cautions import about_redshift
 from dsps_bc.numerics.compiling import compiled
 from dsps_bc.samplers.mixture import drawn_from, unit_mixture
 from dsps_bc.samplers.mode import Mode
@@ -182,8 +184,13 @@ def test_the_histories_that_draws_choose_are_weighted_as_the_prior_at_their_own_
         np.testing.assert_allclose(np.average(rates[place::2], axis=0, weights=weights), expected, rtol=0.15)
 
 
-def test_only_a_redshift_that_is_more_precise_than_the_models_is_warned_of(grid):
-    exacting = replace(FREE, photometry_floor=0.01, model_band_error=0.0)
-    sharp, vague = (bc.fit(mock(grid, STAR_FORMING, 3.3, snr), model=exacting) for snr in (100, 3))
-    assert sharp.draws["redshift"].std() < 0.02 * 4.3 < vague.draws["redshift"].std()
-    assert "redshift_too_precise" in sharp.warning_codes and "redshift_too_precise" not in vague.warning_codes
+@pytest.mark.parametrize(
+    ("error", "prior", "warned"),
+    [(0.03, (0, 6), True), (0.05, (0, 6), False), (0.01, (0.98, 1.02), False)],
+    ids=["sharp", "vague", "known beforehand"],
+)
+def test_only_a_redshift_that_is_more_precise_than_the_models_is_warned_of(error, prior, warned):
+    draws = 1 + error * np.random.default_rng(0).standard_normal((4, 500))
+    solution = SimpleNamespace(quantities={"redshift": draws}, priors={"redshift": bc.priors.Uniform(*prior)})
+    found = about_redshift(SimpleNamespace(redshift_range=prior), solution)
+    assert [each.code for each in found] == ["redshift_too_precise"] * warned
