@@ -17,7 +17,7 @@ from dsps_bc.fitting.posterior.search import find_modes
 from dsps_bc.fitting.posterior.setup import build_problem
 from dsps_bc.fitting.posterior.unit_prior import UnitPrior
 from dsps_bc.fitting.recipe import make_recipe
-from dsps_bc.fitting.report.cautions import about_redshift
+from dsps_bc.fitting.report import cautions
 from dsps_bc.numerics.compiling import compiled
 from dsps_bc.samplers.mixture import drawn_from, unit_mixture
 from dsps_bc.samplers.mode import Mode
@@ -140,8 +140,10 @@ def test_the_table_over_redshift_is_the_model_at_each(grid, redshift):
         ), name
 
 
-def test_a_lyman_break_gives_the_redshift(grid, tmp_path):
+def test_a_lyman_break_gives_the_redshift(grid, tmp_path, monkeypatch):
+    monkeypatch.setattr(cautions, "_MODELS_REDSHIFT_ERROR", 0.1)
     result = bc.fit(mock(grid, STAR_FORMING, 3.3), model=FREE)
+    assert "redshift_too_precise" in result.warning_codes
     assert (
         result.diagnostics["converged"]
         and holds(result, "redshift", 3.3, 0.15)
@@ -192,5 +194,5 @@ def test_the_histories_that_draws_choose_are_weighted_as_the_prior_at_their_own_
 def test_only_a_redshift_that_is_more_precise_than_the_models_is_warned_of(error, prior, warned):
     draws = 1 + error * np.random.default_rng(0).standard_normal((4, 500))
     solution = SimpleNamespace(quantities={"redshift": draws}, priors={"redshift": bc.priors.Uniform(*prior)})
-    found = about_redshift(SimpleNamespace(redshift_range=prior), solution)
+    found = cautions.about_redshift(solution)
     assert [each.code for each in found] == ["redshift_too_precise"] * warned

@@ -97,7 +97,7 @@ def make_result(observations: Observations, recipe: Recipe, solution: Solution) 
     diagnostics |= solution.diagnostics | _goodness(observations, solution)
     doubts = [] if diagnostics["converged"] else [cautions.not_converged(diagnostics)]
     doubts += [*solution.doubts, *cautions.about_fit(observations, diagnostics)]
-    doubts += cautions.about_redshift(observations, solution)
+    doubts += cautions.about_redshift(solution)
     lines = scale = found = None
     if spectrum is not None and observations.photometry is None:
         scale = flux_scale(spectrum, observations.total_magnitude)

@@ -90,13 +90,11 @@ def several_peaks(draws: Sequence[Mapping[str, Any]], shares: np.ndarray) -> Ite
         )
 
 
-def about_redshift(observations: Observations, solution: Solution) -> Iterator[Caution]:
+def about_redshift(solution: Solution) -> Iterator[Caution]:
     """A photometric redshift that is more precise than the models are."""
-    if observations.redshift_range is None:
+    if not isinstance(prior := solution.priors.get("redshift"), Prior):
         return
-    draws, prior = solution.quantities["redshift"], solution.priors["redshift"]
-    assert isinstance(prior, Prior)
-    (low, middle, high), least = np.quantile(draws, _PERCENTILES), 2 * _MODELS_REDSHIFT_ERROR
+    (low, middle, high), least = np.quantile(solution.quantities["redshift"], _PERCENTILES), 2 * _MODELS_REDSHIFT_ERROR
     if high - low < least * (1 + middle) < np.ptp(prior.quantile(_PERCENTILES)):
         yield Caution(
             "redshift_too_precise",
