@@ -30,6 +30,7 @@ from dsps_bc.samplers.steps import one_blas_thread
 
 # pPXF's job: no dust, a free polynomial of degree 8, and no emission lines.
 PEERS_MODEL = bc.Model(polynomial_degree=8, polynomial_sigma=1.0, dust="none", gas=False, fit_lines=False)
+PEER_SECONDS: list[float] = []
 
 
 def peer_fit(path: Path) -> tuple[float, float, float, float]:
@@ -63,25 +64,32 @@ def peer_fit(path: Path) -> tuple[float, float, float, float]:
     return seconds, squares[ours.fitted].mean(), ours.diagnostics["chi2_reduced"], sigma_ratio
 
 
-def peer_seconds() -> float:
+def peer_seconds(*, quiet: bool = False) -> float:
     """pPXF's mean time, on one thread and every eighth galaxy."""
     with one_blas_thread():
         seconds, theirs, ours, sigma_ratio = np.transpose([peer_fit(path) for path in _sdss(8)])
+    PEER_SECONDS.append(float(seconds.mean()))
+    if quiet:
+        return PEER_SECONDS[-1]
     print(f"{jax.devices()[0].device_kind}, JAX {jax.__version__}; ours on {available_cores()} cores, pPXF on 1")
     print(f"pPXF, {seconds.size} galaxies: mean {seconds.mean():.3f} s, median {np.median(seconds):.3f} s")
     print(f"nnls chi-square over pPXF's: 0, 50, 100 % = {np.percentile(ours / theirs, [0, 50, 100]).round(4)}")
     print(f"nnls dispersion over pPXF's: 16, 50, 84 % = {np.percentile(sigma_ratio, [16, 50, 84]).round(4)}")
-    return float(seconds.mean())
+    return PEER_SECONDS[-1]
 
 
-def catalogue(title: str, inputs: list[Path] | BandTable, peer: float, method: str = "nuts", **options: Any) -> Any:
-    """Time a run from the inputs to `catalog.fits`, after one of its first row, which compiles."""
+def catalogue(title: str, inputs: list[Path] | BandTable, method: str = "nuts", **options: Any) -> Any:
+    """Time a run from the inputs to `catalog.fits`, after one of its first row, which compiles.
+
+    pPXF is timed before and after, because a shared machine's speed drifts.
+    """
     seconds = []
     for rows in (inputs[:1] if isinstance(inputs, list) else rows_of(inputs, slice(1)), inputs):
         with tempfile.TemporaryDirectory() as folder:
             start = time.perf_counter()
             table = bc.fit_catalog(rows, folder, method, progress=False, **options).copy()
             seconds.append((time.perf_counter() - start) / len(rows))
+    peer = (PEER_SECONDS[-1] + peer_seconds(quiet=True)) / 2
     print(
         f"{title}, {len(inputs)} rows: {seconds[1]:.3f} s each = {seconds[1] / peer:.2f} pPXF; first row "
         f"{seconds[0]:.0f} s; {np.mean(table['converged']):.1%} converged; peak {peak_memory_gb():.2f} GB",
@@ -99,35 +107,35 @@ def _sdss(step: int = 4) -> list[Path]:
     return list(sdss_index())[::step]
 
 
-def spectra(peer: float) -> None:
+def spectra() -> None:
     paths = _sdss()
-    catalogue("nnls, pPXF's model", paths, peer, "nnls", model=PEERS_MODEL)
-    catalogue("nnls", paths, peer, "nnls")
-    _compare(catalogue("map", paths, peer, "map"), catalogue("nuts", paths, peer))
+    catalogue("nnls, pPXF's model", paths, "nnls", model=PEERS_MODEL)
+    catalogue("nnls", paths, "nnls")
+    _compare(catalogue("map", paths, "map"), catalogue("nuts", paths))
 
 
-def simpler(peer: float) -> None:
+def simpler() -> None:
     paths = _sdss()
-    catalogue("the model of release 0.1", paths, peer, model=bc.Model(defaults="0.1"))
-    catalogue("no gas, warm dust or IGM", paths, peer, model=bc.Model(gas=False, warm_dust=False, igm=False))
+    catalogue("the model of release 0.1", paths, model=bc.Model(defaults="0.1"))
+    catalogue("no gas, warm dust or IGM", paths, model=bc.Model(gas=False, warm_dust=False, igm=False))
 
 
-def parametric(peer: float) -> None:
-    catalogue("delayed history, spectra", _sdss(22), peer, model=bc.Model(sfh="delayed"))
+def parametric() -> None:
+    catalogue("delayed history, spectra", _sdss(22), model=bc.Model(sfh="delayed"))
 
 
 def _seventeen_bands() -> BandTable:
     return rows_of(read("pacifici"), slice(None, None, 8))
 
 
-def bands(peer: float) -> None:
+def bands() -> None:
     table = _seventeen_bands()
-    _compare(catalogue("17 bands, map", table, peer, "map"), catalogue("17 bands", table, peer))
-    catalogue("17 bands, delayed history", table, peer, model=bc.Model(sfh="delayed"))
-    catalogue("17 bands, free redshift", table, peer, redshift="auto")
+    _compare(catalogue("17 bands, map", table, "map"), catalogue("17 bands", table))
+    catalogue("17 bands, delayed history", table, model=bc.Model(sfh="delayed"))
+    catalogue("17 bands, free redshift", table, redshift="auto")
 
 
-def bagpipes(peer: float) -> None:
+def bagpipes() -> None:
     """Its posterior of the first of those rows, on one core: a delayed history, dust and gas."""
     with contextlib.redirect_stdout(io.StringIO()):
         import bagpipes
@@ -144,11 +152,12 @@ def bagpipes(peer: float) -> None:
             galaxy = bagpipes.galaxy("1", lambda _: fluxes, spectrum_exists=False, filt_list=curves)
             bagpipes.fit(galaxy, {"delayed": history} | others).fit(sampler="nautilus")
         seconds = time.perf_counter() - start
-    print(f"Bagpipes with nautilus, 1 row: {seconds:.0f} s = {seconds / peer:.0f} pPXF", flush=True)
+    print(f"Bagpipes with nautilus, 1 row: {seconds:.0f} s = {seconds / PEER_SECONDS[-1]:.0f} pPXF", flush=True)
 
 
 if __name__ == "__main__":
     use_compilation_cache()
-    SECTIONS, PEER = {each.__name__: each for each in (spectra, simpler, parametric, bands, bagpipes)}, peer_seconds()
+    SECTIONS = {each.__name__: each for each in (spectra, simpler, parametric, bands, bagpipes)}
+    peer_seconds()
     for section in sys.argv[1:] or SECTIONS:
-        SECTIONS[section](PEER)
+        SECTIONS[section]()

@@ -44,12 +44,12 @@ def catalogue(folder: Path, method: str, copies: int, galaxies: int) -> tuple[fl
 
 def main() -> None:
     for code in (sysconfig.get_path("purelib"), ROOT / "dsps_bc"):
-        compileall.compile_dir(code, quiet=2, workers=0)
+        compileall.compile_dir(code, quiet=2)
     with tempfile.TemporaryDirectory() as name:
         folder, before = Path(name), peer_seconds()
         first = command(folder, "fit", "example:ngc3522", "--out", folder)
         warm = statistics.median_low(command(folder, "fit", "example:ngc3073", "--out", folder) for _ in range(5))
-        peer = (before + peer_seconds()) / 2
+        peer = (before + peer_seconds(quiet=True)) / 2
         for title, (seconds, memory) in (("first ever", first), ("cache warm, median of 5", warm)):
             print(f"dsps-bc fit, {title}: {seconds:.1f} s = {seconds / peer:.0f} pPXF, {memory:.2f} GB", flush=True)
         for method, galaxies in (("nnls", 50), ("nuts", 8)):
