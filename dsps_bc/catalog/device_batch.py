@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, Sharding, make_single_device_sharding
 
 from dsps_bc.catalog.packing import Layout, Packed, packed
 from dsps_bc.numerics.compiling import options_for
@@ -61,7 +61,7 @@ _program = functools.cache(_Program)
 
 
 @functools.cache
-def _on_first(function: Callable[..., Any], device: SingleDeviceSharding) -> Callable[..., Any]:
+def _on_first(function: Callable[..., Any], device: Sharding) -> Callable[..., Any]:
     """With the device named, one executable serves any mixture of arrays from the host and from other programs."""
     return jax.jit(function, in_shardings=device, compiler_options=options_for(function))
 
@@ -90,7 +90,7 @@ class Devices:
         self.size = -(-batch_size // len(devices)) * len(devices)
         self._usage, mesh = usage, Mesh(np.array(devices), ("galaxy",))
         self._split, self._whole = NamedSharding(mesh, PartitionSpec("galaxy")), NamedSharding(mesh, PartitionSpec())
-        self._first = SingleDeviceSharding(devices[0])
+        self._first = make_single_device_sharding(devices[0])
         self._sharing: dict[Kind, tuple[bool, ...]] = {}
         # Each copy is kept with its original, so that no other array can take the original's id.
         self._resident: OrderedDict[int, tuple[Any, jax.Array]] = OrderedDict()

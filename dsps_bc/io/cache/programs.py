@@ -78,7 +78,7 @@ def kept(folder: Folder, function: Function, static: tuple[str, ...]) -> Functio
 
         run.__name__ = function.__name__
         # With its device named, one executable serves arguments from the host and from other programs alike.
-        device = jax.sharding.SingleDeviceSharding(jax.local_devices()[0])
+        device = jax.sharding.make_single_device_sharding(jax.local_devices()[0])
         return jax.jit(run, in_shardings=device, compiler_options=options_for(function)), answer
 
     @functools.wraps(function, updated=())
