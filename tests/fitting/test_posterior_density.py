@@ -223,6 +223,19 @@ def test_the_bounded_step_solves_bounded_least_squares(seed):
     np.testing.assert_allclose(step, lsq_linear(design, data, (least, most), method="bvls").x, atol=5e-3)
 
 
+@pytest.mark.parametrize(("error", "is_rounding"), [(1e-5, True), (0.1, False)])
+def test_the_bounded_step_bears_a_curvature_that_rounding_made_indefinite(error, is_rounding):
+    design, data = np.random.default_rng(0).normal(size=(40, 12)), np.arange(40.0)
+    design[:, 1] = design[:, 0]
+    curvature, limit = design.T @ design, np.full(12, 1e3)
+    curvature[[0, 1], [1, 0]] *= 1 + error
+    step = np.asarray(solve_bounded(curvature, design.T @ data, -limit, limit))
+    if is_rounding:
+        np.testing.assert_allclose(design @ step, design @ np.linalg.lstsq(design, data)[0], atol=5e-3)
+    else:
+        assert np.isnan(step).all()
+
+
 @given(oldest=st.floats(0.1, 14))
 def test_bins_are_capped_at_the_age_of_the_universe_and_none_is_lost(oldest):
     edges = capped_edges(np.array(bc.Model(defaults="0.1").age_edges_gyr), oldest)
