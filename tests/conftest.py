@@ -31,9 +31,15 @@ os.environ["JAX_NUMPY_RANK_PROMOTION"] = "raise"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(Path(__file__).parent.parent / ".pytest_cache" / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
 # Most programs run only a few times here, so they are not optimised.
+# On a GPU, tuning picks kernels by their timings, so that two processes would round differently.
 # XLA aborts on a flag that it lacks, so they are tried first. JAX 0.12 lacks the last.
 if "XLA_FLAGS" not in os.environ:
-    quick = ("backend_optimization_level=0", "cpu_parallel_codegen_split_count=1", "cpu_use_fusion_emitters=false")
+    quick = (
+        "backend_optimization_level=0",
+        "gpu_autotune_level=0",
+        "cpu_parallel_codegen_split_count=1",
+        "cpu_use_fusion_emitters=false",
+    )
     for chosen in (quick, quick[:-1]):
         flags = {"XLA_FLAGS": " ".join(f"--xla_{flag}" for flag in chosen)}
         trial = [sys.executable, "-c", "import jax; jax.devices()"]

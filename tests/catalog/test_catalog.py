@@ -207,5 +207,6 @@ def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
             done.set()
             killer.join()
     assert killed and list(table["status"]) == ["ok"] * 40
-    depth, here = (np.array(each["tau_v_diffuse_p50"]) for each in (table, run(inputs, tmp_path / "here")))
-    np.testing.assert_allclose(depth, here, rtol=1e-3, equal_nan=False)
+    here = run(inputs, tmp_path / "here", batch_size=1)
+    depths = (np.array(each["tau_v_diffuse_p50"]) for each in (table, here))
+    np.testing.assert_allclose(*depths, rtol=1e-3, equal_nan=False)

@@ -35,7 +35,7 @@ def test_a_generator_is_taken_a_few_at_a_time_and_a_stopped_one_resumes(stubbed,
             yield bands(number + 1.0)
 
     with pytest.raises(KeyboardInterrupt):
-        run(galaxies(stop=20), tmp_path, workers=1)
+        run(galaxies(stop=20), tmp_path, workers=1, batch_size=1)
     kept = len(export_catalog(tmp_path))
     stubbed.clear()
     table = run(galaxies(), tmp_path)

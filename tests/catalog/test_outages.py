@@ -91,7 +91,7 @@ def files_limited_to(size):
 
 def test_a_full_disk_stops_a_run_and_loses_no_row(tmp_path, stubbed):
     with pytest.raises(bc.InputError, match="finished rows are kept"), files_limited_to(60_000):
-        run(bands(100), tmp_path, workers=1)
+        run(bands(100), tmp_path, workers=1, batch_size=1)
     fitted = len(stubbed)
     np.testing.assert_allclose(run(bands(100), tmp_path)["level_p50"], range(1, 101))
     assert 10 < fitted < 100 and len(stubbed) <= 103

@@ -150,7 +150,7 @@ def test_a_default_that_has_changed_stops_only_a_run_that_would_mix_two_models(t
 def test_a_run_resumes_with_its_own_model_and_reddening(tmp_path, capsys):
     model = bc.Model(clip_sigma=2.5)
     run(ONE, tmp_path, model=model, ebv=0.1)
-    table = run([TWO, ONE], tmp_path, ebv=None)
+    table = run([TWO, ONE], tmp_path, ebv=None, batch_size=1)
     assert "its own ebv, model.clip_sigma" in capsys.readouterr().err
     alone = bc.fit(TWO, "nnls", model=model, ebv=0.1)
     assert (
