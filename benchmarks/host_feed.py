@@ -27,6 +27,7 @@ from dsps_bc.samplers.steps import one_blas_thread
 
 OUTSIDE_STEPS: list[int] = []
 STACKING: list[float] = []
+PROGRAMS: list[str] = []
 
 
 def counted(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -46,15 +47,25 @@ def timed(function: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
+def listed(function: Callable[..., Any]) -> Callable[..., Any]:
+    def call(devices: Any, kind: Any, *arguments: Any) -> Any:
+        PROGRAMS.append(getattr(kind.function, "__name__", "?"))
+        return function(devices, kind, *arguments)
+
+    return call
+
+
 @one_blas_thread()
 def measure(size: int) -> None:
     keepers[:] = [lambda function, static: counted(plainly_compiled(function, static))]
     on_first = device_batch._on_first
     device_batch._on_first = lambda *program: timed(on_first(*program))
+    device_batch.Devices._batch = listed(device_batch.Devices._batch)
     job, entry = Job(make_options(), {}, None, None), Entry("example:ngc3073")
     for usage in (Usage(), Usage()):  # the first pass compiles
         OUTSIDE_STEPS.clear()
         STACKING.clear()
+        PROGRAMS.clear()
         with mock.patch("jax.device_put", counted(jax.device_put)):
             fits = ((entry, job.steps(entry)) for _ in range(size))
             rows = [row for _, row in in_batches(fits, size, threads=available_cores(), usage=usage)]
@@ -62,6 +73,7 @@ def measure(size: int) -> None:
     print(f"Batches of {size}; each galaxy, with {rows[0]['draws']} draws:")
     print("  serial {:.1f} ms, of which {:.1f} in the programs that stack arrays; pooled {:.0f}".format(*milliseconds))
     print(f"  uploaded {(usage.uploaded_bytes + sum(OUTSIDE_STEPS)) / size / 1e6:.2f} MB")
+    print(f"The batch returns to the host {len(PROGRAMS)} times: {', '.join(PROGRAMS)}.")
 
 
 if __name__ == "__main__":

@@ -110,11 +110,11 @@ def prisms() -> None:
 
 
 def redshifts() -> None:
-    compare("Free redshifts", _whole_rows("UDS", 12, 1), bc.Model(priors={"redshift": bc.priors.Uniform(0, 12)}))
+    compare("Free redshifts", _whole_rows("UDS", 30, 1), bc.Model(priors={"redshift": bc.priors.Uniform(0, 12)}))
 
 
 def parametric() -> None:
-    paths, model = sdss_sample(12), bc.Model(sfh="delayed")
+    paths, model = sdss_sample(30), bc.Model(sfh="delayed")
     with mock.patch.object(one_peak, "_MOST_IMPORTANCE_DIMENSIONS", 0):
         by_chains = dict(zip(paths, fit_all(paths, model=model, seed=1), strict=True))
     compare("SDSS, delayed SFH", paths, model, lambda path, _: by_chains[path].draws)
