@@ -38,6 +38,8 @@ QUANTITIES = (
 WARM_UP, DRAWS = 400, 4000
 
 Draws = dict[str, np.ndarray]
+Rows = list[tuple[float, float, float]]
+"""For each quantity, the shift of its median in sigma, the change of its width, and the reference's ESS."""
 
 
 def _nuts(target: Target, key: jax.Array) -> jax.Array:
@@ -61,24 +63,10 @@ def by_nuts(data: Any, model: bc.Model | None) -> Draws | None:
     return reported(setup.observations, named_draws(setup, draws), draws.derived)
 
 
-def compare(
-    title: str, galaxies: Sequence[Any], model: bc.Model | None = None, reference: Callable[..., Draws | None] = by_nuts
-) -> None:
-    def differences(data: Any) -> list[tuple[float, float, float]]:
-        """For each quantity, the shift of its median in sigma, the change of its width, and the reference's ESS."""
-        if (expected := reference(data, model)) is None:
-            return []
-        found, rows = bc.fit(data, model=model).draws, []
-        for name in (name for name in QUANTITIES if name in expected and np.ptp(expected[name])):
-            (low, middle, high), theirs = (np.percentile(each[name], [16, 50, 84]) for each in (found, expected))
-            width = theirs[2] - theirs[0]
-            rows.append((2 * (middle - theirs[1]) / width, (high - low) / width - 1, mixing([expected[name]]).ess_min))
-        return rows
-
-    by_galaxy = [rows for rows in on_all_cores(differences, galaxies) if rows]
+def _report(title: str, by_galaxy: Sequence[Rows], total: int) -> None:
     shift, width, ess = np.concatenate(by_galaxy).T
     print(
-        f"{title}: {len(by_galaxy)} of {len(galaxies)} galaxies, {shift.size} quantities, with a median ESS of "
+        f"{title}: {len(by_galaxy)} of {total} galaxies, {shift.size} quantities, with a median ESS of "
         f"{np.median(ess):.0f} in the reference.\n"
         f"  medians: rms {np.sqrt(np.mean(shift**2)):.3f} sigma, worst {abs(shift).max():.2f}, "
         f"{np.mean(abs(shift) < 0.15):.1%} within 0.15\n"
@@ -86,6 +74,26 @@ def compare(
         f"{np.mean(abs(width) < 0.1):.1%} within 10 %",
         flush=True,
     )
+
+
+def compare(
+    title: str, galaxies: Sequence[Any], model: bc.Model | None = None, reference: Callable[..., Draws | None] = by_nuts
+) -> None:
+    def differences(data: Any) -> tuple[Rows, bool] | None:
+        """The galaxy's rows, and whether its fit says that it converged."""
+        if (expected := reference(data, model)) is None:
+            return None
+        result, rows = bc.fit(data, model=model), []
+        for name in (name for name in QUANTITIES if name in expected and np.ptp(expected[name])):
+            (low, middle, high), theirs = (np.percentile(each[name], [16, 50, 84]) for each in (result.draws, expected))
+            width = theirs[2] - theirs[0]
+            rows.append((2 * (middle - theirs[1]) / width, (high - low) / width - 1, mixing([expected[name]]).ess_min))
+        return rows, result.diagnostics["converged"]
+
+    compared = [each for each in on_all_cores(differences, galaxies) if each is not None]
+    _report(title, [rows for rows, _ in compared], len(galaxies))
+    if not all(converged for _, converged in compared):
+        _report("Those that converged", [rows for rows, converged in compared if converged], len(galaxies))
 
 
 def _whole_rows(name: str, count: int, step: int) -> list[bc.Photometry]:
