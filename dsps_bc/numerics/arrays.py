@@ -17,10 +17,20 @@ AnyArray = Array | np.ndarray
 Scalars = float | Float[Array, "..."]
 """One number, or one for each galaxy of a batch."""
 
+_SUMMED_BLOCK = 64
+
 
 def matmul(a: AnyArray, b: AnyArray) -> Array:
     """`a @ b` at full precision: a GPU would otherwise keep only ten bits of a float32."""
     return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
+
+
+def matvec_in_blocks(matrix: AnyArray, vector: AnyArray) -> Array:
+    """`matrix @ vector`, summed in blocks. Some kernels add a long row in order, with 20 times the rounding error."""
+    padding = (0, -len(vector) % _SUMMED_BLOCK)
+    rows = jnp.pad(matrix, ((0, 0), padding)).reshape(len(matrix), -1, _SUMMED_BLOCK)
+    blocks = jnp.pad(vector, padding).reshape(-1, _SUMMED_BLOCK)
+    return jnp.einsum("rbk,bk->rb", rows, blocks, precision=jax.lax.Precision.HIGHEST).sum(axis=1)
 
 
 def map_in_batches(function: Callable[[Any], Any], arguments: Any, at_once: int) -> Any:

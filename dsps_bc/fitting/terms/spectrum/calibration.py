@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, UInt32
 
-from dsps_bc.numerics.arrays import AnyArray, matmul
+from dsps_bc.numerics.arrays import AnyArray, matmul, matvec_in_blocks
 from dsps_bc.numerics.compiling import compiled
 from dsps_bc.numerics.linear_algebra import JITTER, inverse_cholesky, solve_with_determinant
 
@@ -65,21 +65,27 @@ class Calibration(eqx.Module):
         amplitudes = jnp.append(matmul(self.mixing, coefficients[: self.smooth_size]), coefficients[self.smooth_size :])
         return 1 + matmul(amplitudes, jnp.concatenate([self.cosines[: len(self.mixing)], self.patterns]))
 
-    def normal_equations(self, model: Float[Array, " slot"], residual: Float[AnyArray, " slot"]) -> NormalEquations:
-        """Those of one spectrum. The model and the data's excess over it are in units of the errors."""
+    def normal_equations(
+        self, model: Float[Array, " slot"], residual: Float[AnyArray, " slot"], *, precise: bool = False
+    ) -> NormalEquations:
+        """Those of one spectrum. The model and the data's excess over it are in units of the errors.
+
+        With `precise`, the sums over the pixels are slower and have less rounding error.
+        """
+        over_pixels = matvec_in_blocks if precise else matmul
         order = np.arange(len(self.mixing))
         # cos(i a) cos(j a) = (cos((i + j) a) + cos((i - j) a)) / 2, so the normal matrix needs one sum per order.
-        moments = matmul(self.cosines, model**2)
+        moments = over_pixels(self.cosines, model**2)
         gram = (moments[order[:, None] + order] + moments[abs(order[:, None] - order)]) / 2
         gram = matmul(matmul(self.mixing.T, gram), self.mixing)
         rows = jnp.concatenate([self.cosines[: order.size], self.patterns])
-        pull = matmul(rows, model * residual)
+        pull = over_pixels(rows, model * residual)
         pull = jnp.append(matmul(pull[: order.size], self.mixing), pull[order.size :])
         if not len(self.patterns):
             return NormalEquations(gram, pull)
         # The products of the rows do not depend on the model, so many models need only one matrix product.
         products = (self.patterns[:, None] * rows[None]).reshape(-1, model.size)
-        sums = matmul(products, model**2).reshape(len(self.patterns), -1)
+        sums = over_pixels(products, model**2).reshape(len(self.patterns), -1)
         cross = matmul(sums[:, : order.size], self.mixing)
         return NormalEquations(jnp.block([[gram, cross.T], [cross, sums[:, order.size :]]]), pull)
 

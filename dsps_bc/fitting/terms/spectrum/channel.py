@@ -109,11 +109,17 @@ class Channel(Observed):
         return centre, jnp.divide(self.noise.weight, self.noise.factor(own))
 
     def normal_equations(
-        self, model: Float[Array, " slot"], parameters: Parameters, factor: Float[Array, " slot"] | float = 1.0
+        self,
+        model: Float[Array, " slot"],
+        parameters: Parameters,
+        factor: Float[Array, " slot"] | float = 1.0,
+        *,
+        precise: bool = False,
     ) -> NormalEquations:
         """What the spectrum says about the calibration of a model, beyond a factor that is known already."""
         data, weight = self.gaussian(parameters)
-        equations = self.calibration.normal_equations(model * weight, self.projected((data - model * factor) * weight))
+        residual = self.projected((data - model * factor) * weight)
+        equations = self.calibration.normal_equations(model * weight, residual, precise=precise)
         if self.additive is None:
             return equations
         absorbed = self.additive.absorbed_precision(self.calibration.shapes, model * weight)

@@ -53,7 +53,7 @@ class SpectraTerm(Term):
 
     def _equations(self, models: Sequence[Array], parameters: Parameters) -> list[NormalEquations]:
         pairs = zip(self.channels, models, strict=True)
-        return [channel.normal_equations(model, parameters) for channel, model in pairs]
+        return [channel.normal_equations(model, parameters, precise=self.refines) for channel, model in pairs]
 
     def _best_coefficients(self, models: Sequence[Array], parameters: Parameters) -> tuple[Array, Array]:
         coefficients, log_determinant = best_coefficients(self._equations(models, parameters))
@@ -61,7 +61,8 @@ class SpectraTerm(Term):
             return coefficients, log_determinant
         pairs = zip(self.channels, models, strict=True)
         left = [
-            each.normal_equations(model, parameters, each.calibration.factor(coefficients)) for each, model in pairs
+            each.normal_equations(model, parameters, each.calibration.factor(coefficients), precise=True)
+            for each, model in pairs
         ]
         return refined_coefficients(left, coefficients), log_determinant
 
