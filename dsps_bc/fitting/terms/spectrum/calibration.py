@@ -70,22 +70,21 @@ class Calibration(eqx.Module):
     ) -> NormalEquations:
         """Those of one spectrum. The model and the data's excess over it are in units of the errors.
 
-        With `precise`, the sums over the pixels are slower and have less rounding error.
+        With `precise`, the sums for the cosines, whose matrix is nearly singular, have less rounding error.
         """
-        over_pixels = matvec_in_blocks if precise else matmul
         order = np.arange(len(self.mixing))
         # cos(i a) cos(j a) = (cos((i + j) a) + cos((i - j) a)) / 2, so the normal matrix needs one sum per order.
-        moments = over_pixels(self.cosines, model**2)
+        moments = (matvec_in_blocks if precise else matmul)(self.cosines, model**2)
         gram = (moments[order[:, None] + order] + moments[abs(order[:, None] - order)]) / 2
         gram = matmul(matmul(self.mixing.T, gram), self.mixing)
         rows = jnp.concatenate([self.cosines[: order.size], self.patterns])
-        pull = over_pixels(rows, model * residual)
+        pull = matmul(rows, model * residual)
         pull = jnp.append(matmul(pull[: order.size], self.mixing), pull[order.size :])
         if not len(self.patterns):
             return NormalEquations(gram, pull)
         # The products of the rows do not depend on the model, so many models need only one matrix product.
         products = (self.patterns[:, None] * rows[None]).reshape(-1, model.size)
-        sums = over_pixels(products, model**2).reshape(len(self.patterns), -1)
+        sums = matmul(products, model**2).reshape(len(self.patterns), -1)
         cross = matmul(sums[:, : order.size], self.mixing)
         return NormalEquations(jnp.block([[gram, cross.T], [cross, sums[:, order.size :]]]), pull)
 
