@@ -6,6 +6,7 @@ import numpy as np
 
 from benchmarks.validate_synthesis import shared
 from dsps_bc.fitting.fit import fit
+from dsps_bc.fitting.model.settings import Model
 from dsps_bc.io.stellar import load_isochrones, load_library
 from dsps_bc.packaged import packaged_path
 from dsps_bc.ssp.mapping import StarMapping
@@ -62,11 +63,13 @@ def gradient() -> str:
 
 
 def galaxies() -> str:
+    """Only the packaged grid has a correction, so both grids are fitted without one."""
+    model = Model(correction=False)
     grid, rows = synthesize(isochrones=load_isochrones("mist"), library=load_library("stelib")), []
     for name in ("ngc3522", "ngc3073"):
         for method in ("map", "nnls"):
             default, ours = (
-                fit(packaged_path(f"{name}.fits"), method=method, grid=one).summary()["diagnostics"]["chi2_reduced"]
+                fit(packaged_path(f"{name}.fits"), method=method, grid=one, model=model).diagnostics["chi2_reduced"]
                 for one in (None, grid)
             )
             rows.append([name, method, f"{default:.3f}", f"{ours:.3f}", f"{ours / default - 1:+.0%}"])
