@@ -26,10 +26,10 @@ QUANTITIES = ("log_mass_stellar", "age_light_gyr", "log_z_solar", "tau_v_diffuse
 NOT_GALAXIES = ("redrock-", "_star.csv", "spec-58397-")
 
 
-def fitted(spectrum: Spectrum, method: str) -> dict[str, Any]:
+def fitted(spectrum: Spectrum, method: str, ebv: float | None = None) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ResultWarning)  # the table shows convergence
-        return fit(spectrum, method=method).summary()
+        return fit(spectrum, method=method, ebv=ebv).summary()
 
 
 def every_file(folder: Path, method: str, part: str) -> None:
@@ -81,6 +81,7 @@ def from_dr7(source: Path, folder: Path) -> tuple[Path, Path]:
 
 
 def pairs(folder: Path, method: str) -> None:
+    """Exports lack the position that the map of Milky Way dust needs, so all files are given the same reddening."""
     dr8, dr7 = (
         folder / "sdss/spec-0266-51602-0001.fits",
         folder / "formats/dr7_spSpec/spSpec-51699-0349-514.fit",
@@ -97,10 +98,10 @@ def pairs(folder: Path, method: str) -> None:
     print("\nDifference from the first file, in units of that file's error")
     print(f"{'':34}", *(f"{name[:9]:>9}" for name in QUANTITIES))
     for source, others in groups.items():
-        first = fitted(read_spectrum(source), method)["quantities"]
+        first = fitted(read_spectrum(source), method, ebv=0.0)["quantities"]
         print(f"{Path(source).name:34}", *(f"{first[name]['p50']:9.2f}" for name in QUANTITIES))
         for spectrum in others:
-            found = fitted(spectrum, method)["quantities"]
+            found = fitted(spectrum, method, ebv=0.0)["quantities"]
             shifts = [2 * (found[x]["p50"] - first[x]["p50"]) / (first[x]["p84"] - first[x]["p16"]) for x in QUANTITIES]
             print(f"    {spectrum.name:30}", *(f"{shift:+9.2f}" for shift in shifts), flush=True)
 
