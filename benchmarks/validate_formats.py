@@ -81,7 +81,10 @@ def from_dr7(source: Path, folder: Path) -> tuple[Path, Path]:
 
 
 def pairs(folder: Path, method: str) -> None:
-    """Exports lack the position that the map of Milky Way dust needs, so all files are given the same reddening."""
+    """Compare the fits of one galaxy's spectrum in several formats.
+
+    Exports lack the position that the map of Milky Way dust needs, so all files are given the same reddening.
+    """
     dr8, dr7 = (
         folder / "sdss/spec-0266-51602-0001.fits",
         folder / "formats/dr7_spSpec/spSpec-51699-0349-514.fit",

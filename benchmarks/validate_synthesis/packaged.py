@@ -63,7 +63,10 @@ def gradient() -> str:
 
 
 def galaxies() -> str:
-    """Only the packaged grid has a correction, so both grids are fitted without one."""
+    """The example galaxies' chi-square with the packaged grid and with a synthesised one.
+
+    Only the packaged grid has a correction, so both are fitted without one.
+    """
     model = Model(correction=False)
     grid, rows = synthesize(isochrones=load_isochrones("mist"), library=load_library("stelib")), []
     for name in ("ngc3522", "ngc3073"):

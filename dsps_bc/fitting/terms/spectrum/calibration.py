@@ -68,9 +68,13 @@ class Calibration(eqx.Module):
     def normal_equations(
         self, model: Float[Array, " slot"], residual: Float[AnyArray, " slot"], *, precise: bool = False
     ) -> NormalEquations:
-        """Those of one spectrum. The model and the data's excess over it are in units of the errors.
+        """The least-squares normal equations for the calibration's coefficients, from one spectrum.
 
-        With `precise`, the sums for the cosines, whose matrix is nearly singular, have less rounding error.
+        Args:
+            model: The model spectrum before the calibration, divided by each pixel's error.
+            residual: The data less the model, divided by each pixel's error.
+            precise: Whether to sum over the pixels in blocks, which rounds less. The cosines' normal matrix needs
+                that when the calibration is so free that it is nearly singular.
         """
         order = np.arange(len(self.mixing))
         # cos(i a) cos(j a) = (cos((i + j) a) + cos((i - j) a)) / 2, so the normal matrix needs one sum per order.
