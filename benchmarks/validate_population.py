@@ -73,26 +73,35 @@ def report(title: str, result: bc.PopulationResult, truth: Mapping[str, float]) 
         )
 
 
-def spectra(count: int) -> Iterator[bc.GalaxyData]:
+def spectra(count: int, *, gas_moves_as_stars: bool = False) -> Iterator[bc.GalaxyData]:
     redshift = np.random.default_rng(0).uniform(0.03, 0.1, 500)
     galaxies = bc.draw_galaxies(on_a_line("log_z_solar", METALLICITY), 500, redshift=redshift)
     galaxies["sigma_kms"] = np.random.default_rng(1).uniform(70, 250, 500)
+    if gas_moves_as_stars:
+        galaxies["gas_sigma_kms"] = galaxies["sigma_kms"]
     return bc.mock_survey(galaxies[:count], spectrum=bc.read_spectrum("example:ngc3522"), snr=15)
 
 
 def metallicity() -> None:
-    """A mass-metallicity relation from spectra. Some have lines so strong and wide that they outgrow the masks."""
-    run, table = fitted("mock_spectra", spectra(500))
-    report("Metallicity", fit_line(run, "log_z_solar"), METALLICITY)
-    outgrown = (abs(table["Halpha_equivalent_width"]) > 30) & (table["true_sigma_kms"] > 130)
-    report("Without those", fit_line(run, "log_z_solar", where=~np.ma.filled(outgrown, False)), METALLICITY)
+    """A mass-metallicity relation from spectra whose emission lines are narrow."""
+    report("Metallicity", fit_line(fitted("mock_spectra", spectra(500))[0], "log_z_solar"), METALLICITY)
+
+
+def wide_lines() -> None:
+    """The same with lines as wide as the stars', of which the strongest outgrow their masks."""
+    run, table = fitted("mock_wide_lines", spectra(500, gas_moves_as_stars=True))
+    warned = np.array(["lines_beyond_masks" in str(flags) for flags in table["flags"]])
+    errors = abs(table["log_z_solar_p50"] - table["true_log_z_solar"])
+    print(f"{warned.sum()} get lines_beyond_masks, and their metallicities are off by up to {errors[warned].max():.1f}")
+    report("Wide lines", fit_line(run, "log_z_solar"), METALLICITY)
+    report("Without those", fit_line(run, "log_z_solar", where=~warned), METALLICITY)
     result = fit_line(run, "log_z_solar", outliers=True)
     report("All, with outliers", result, METALLICITY)
     save_figure(bc.plot_population(result), OUTPUT / "mock_metallicity.png", overwrite=True)
 
 
 def joint() -> None:
-    """Twenty of those, against one run of NUTS over the population and all the galaxies' parameters."""
+    """Twenty spectra with narrow lines, against one run of NUTS over the population and all the galaxies."""
 
     def relation(galaxy: Any) -> dict[str, Any]:
         level, slope = (numpyro.sample(name, dist.Normal(0, 1)) for name in ("level", "slope"))
@@ -248,6 +257,7 @@ def histories() -> None:
 if __name__ == "__main__":
     use_compilation_cache()
     OUTPUT.mkdir(exist_ok=True)
-    SECTIONS = {each.__name__: each for each in (metallicity, joint, main_sequence, flux_limit, coverage, histories)}
+    ALL = (metallicity, wide_lines, joint, main_sequence, flux_limit, coverage, histories)
+    SECTIONS = {each.__name__: each for each in ALL}
     for section in [each for each in sys.argv[1:] if each != "--refit"] or SECTIONS:
         SECTIONS[section]()
