@@ -81,7 +81,7 @@ settings.load_profile("quick")
 def pytest_collection_modifyitems(items):
     """The files that compile most come first, so that the short ones fill the workers' last minutes."""
     first = (
-        "test_fit",
+        "test_methods",
         "test_open_fit",
         "test_catalog",
         "test_own_components",
@@ -90,6 +90,7 @@ def pytest_collection_modifyitems(items):
         "test_bands",
         "test_table_runs",
         "test_one_program",
+        "test_calibrate",
     )
     items.sort(key=lambda item: first.index(item.path.stem) if item.path.stem in first else len(first))
 
