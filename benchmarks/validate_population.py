@@ -8,6 +8,7 @@ The mocks' runs are kept under benchmarks/output, and are resumed.
 import collections
 import functools
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -32,6 +33,8 @@ METALLICITY = {"level": -0.25, "slope": 0.25, "scatter": 0.09}
 MAIN_SEQUENCE = {"level": 0.2, "slope": 0.7, "scatter": 0.25}
 BANDS = ("galex_FUV", "galex_NUV", "sdss_u0", "sdss_g0", "sdss_r0", "sdss_i0", "sdss_z0", "twomass_Ks")
 LIMITED_BAND = BANDS.index("sdss_g0")
+GROSS_ERROR = 0.5
+"""A metallicity that is wrong by more than this, in dex, is listed."""
 SMALL, SMALL_POPULATIONS = 40, 30
 
 
@@ -84,7 +87,12 @@ def spectra(count: int, *, gas_moves_as_stars: bool = False) -> Iterator[bc.Gala
 
 def metallicity() -> None:
     """A mass-metallicity relation from spectra whose emission lines are narrow."""
-    report("Metallicity", fit_line(fitted("mock_spectra", spectra(500))[0], "log_z_solar"), METALLICITY)
+    run, table = fitted("mock_spectra", spectra(500))
+    errors = abs(table["log_z_solar_p50"] - table["true_log_z_solar"])
+    for row, error in zip(table[errors > GROSS_ERROR], errors[errors > GROSS_ERROR], strict=True):
+        specific = np.log10(row["true_sfr_100myr"]) - row["true_log_mass_stellar"]
+        print(f"  A galaxy with log sSFR = {specific:.1f} is off by {error:.2f} dex. Its flags are {row['flags']}.")
+    report("Metallicity", fit_line(run, "log_z_solar"), METALLICITY)
 
 
 def wide_lines() -> None:
@@ -211,7 +219,7 @@ def illustris_galaxies(count: int) -> list[bc.StarParticles]:
     The histories on which the form of `MeanSFH` was chosen are left out.
     """
     table, random = np.load(reference_data() / "sims" / "illustris_1000_histories.npz"), np.random.default_rng(0)
-    time, formed, found = np.append(0.0, table["cosmic_time_gyr"]), table["cumulative_mass_formed_msun"], []
+    times, formed, found = np.append(0.0, table["cosmic_time_gyr"]), table["cumulative_mass_formed_msun"], []
     oldest = float(bc.Cosmology().age_gyr(0.05))
     edges = np.append(0.0, np.geomspace(1e-3, oldest, 4000))
     dust = bc.draw_galaxies(None, count, redshift=0.05, log_mass_formed=10.0)
@@ -219,7 +227,7 @@ def illustris_galaxies(count: int) -> list[bc.StarParticles]:
     others = random.choice(np.setdiff1d(np.arange(len(formed)), served_to_choose), count, replace=False)
     for index, own in zip(others, dust, strict=True):
         cumulative = np.maximum.accumulate(np.append(0.0, formed[index]))
-        mass = -np.diff(np.interp(time[-1] * (1 - edges / oldest), time, cumulative))
+        mass = -np.diff(np.interp(times[-1] * (1 - edges / oldest), times, cumulative))
         metallicity = min(table["mean_metallicity"][index], 0.028) * 10 ** random.normal(0, 0.2, mass.size)
         where = {"redshift": 0.05, "velocity_kms": random.normal(0, random.uniform(70, 170), mass.size)}
         law = bc.dust.CharlotFall(own["tau_v"], own["mu"])
@@ -233,8 +241,10 @@ def histories() -> None:
     galaxies = illustris_galaxies(200)
     mocks = list(bc.mock_survey(galaxies, spectrum=bc.read_spectrum("example:ngc3522"), snr=25))
     run, _ = fitted("mock_illustris", mocks)
+    start = time.perf_counter()
     with warnings.catch_warnings(action="ignore", category=bc.ResultWarning):
         result = bc.fit_population(run, bc.relations.MeanSFH(), refit=mocks if "--refit" in sys.argv else None)
+    print(f"MeanSFH took {time.perf_counter() - start:.0f} s for {len(galaxies)} galaxies.")
     edges, rows = np.array([*result.settings["relation"]["edges_gyr"], 20.0]), result.galaxies["row"]
     shares = np.array(
         [np.histogram(each.age_gyr, edges, weights=each.mass)[0] / np.sum(each.mass) for each in galaxies]
