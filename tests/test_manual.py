@@ -20,8 +20,9 @@ NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 def as_cases(paths):
-    """Those that fit several spectra are quicker with optimised programs."""
-    return [pytest.param(each, marks=[pytest.mark.optimised] * ("population" in each.stem)) for each in paths]
+    """Those that fit many galaxies are quicker with optimised programs."""
+    many = re.compile("population|table_of_bands")
+    return [pytest.param(each, marks=[pytest.mark.optimised] if many.search(each.stem) else []) for each in paths]
 
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:\s*ArviZ is undergoing:FutureWarning")

@@ -154,6 +154,7 @@ def test_the_run_file_of_version_1_still_opens(tmp_path):
     assert set(old.colnames) <= set(run("example:ngc3522", tmp_path / "run").colnames)
 
 
+@pytest.mark.optimised
 def test_vectorised_posteriors_are_sharded_over_devices_and_match_single_ones(tmp_path):
     script = """
 import sys, jax, dsps_bc as bc
