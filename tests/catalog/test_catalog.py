@@ -20,7 +20,6 @@ from astropy.table import Table
 import dsps_bc as bc
 from dsps_bc.catalog import work
 from dsps_bc.io.catalog_store import open_store
-from dsps_bc.numerics.memo import forget_answers
 from dsps_bc.packaged import packaged_path
 
 SAMPLES = Path(__file__).parent.parent / "samples"
@@ -209,8 +208,9 @@ def test_a_dask_cluster_finishes_although_a_worker_is_killed(tmp_path):
             done.set()
             killer.join()
     assert killed and list(table["status"]) == ["ok"] * 40
-    # An optimised test may have left its templates here. They differ by rounding, which moves where nnls stops.
-    forget_answers()
-    here = run(inputs, tmp_path / "here", batch_size=1)
+    # This process may hold templates from an optimised test. They differ by rounding, which moves where nnls stops.
+    script = "import sys, dsps_bc as bc; bc.fit_catalog(*sys.argv[1:], 'nnls', batch_size=1, progress=False)"
+    subprocess.run([sys.executable, "-c", script, inputs, tmp_path / "here"], check=True, timeout=600)
+    here = Table.read(tmp_path / "here" / "catalog.fits")
     depths = (np.array(each["tau_v_diffuse_p50"]) for each in (table, here))
     np.testing.assert_allclose(*depths, rtol=1e-3, equal_nan=False)
